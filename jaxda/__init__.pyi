@@ -1,0 +1,34 @@
+from . import models as models
+from . import observe as observe
+from . import plot as plot
+from . import scores as scores
+from . import transforms as transforms
+from .core.covariance import Covariance as Covariance
+from .core.covariance import DenseCovariance as DenseCovariance
+from .core.covariance import DiagonalCovariance as DiagonalCovariance
+from .core.covariance import LowRankCovariance as LowRankCovariance
+from .core.covariance import SpectralCovariance as SpectralCovariance
+from .core.distributions import Gaussian as Gaussian
+from .core.distributions import Samples as Samples
+from .core.errors import AssimilationWarning as AssimilationWarning
+from .core.errors import DivergenceError as DivergenceError
+from .core.errors import InputError as InputError
+from .core.errors import JaxdaError as JaxdaError
+from .core.grid import Grid as Grid
+from .core.observations import Observations as Observations
+from .core.problem import StateSpaceModel as StateSpaceModel
+from .core.result import Estimate as Estimate
+from .core.result import Result as Result
+from .core.status import Status as Status
+from .filters.assimilator import Assimilator as Assimilator
+from .filters.driver import assimilate as assimilate
+from .filters.ensemble_kalman import ETKF as ETKF
+from .filters.ensemble_kalman import EnKF as EnKF
+from .filters.free_run import forecast as forecast
+from .filters.free_run import simulate as simulate
+from .filters.kalman import Kalman as Kalman
+from .filters.particle import ParticleFilter as ParticleFilter
+from .transforms.localization import GaspariCohn as GaspariCohn
+from .transforms.localization import GaussianTaper as GaussianTaper
+
+__version__: str

@@ -1,0 +1,1 @@
+"""The problem, its covariances and results, and the linear algebra that the methods share."""

@@ -1,0 +1,119 @@
+"""What is known of the state before any observation."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxda.core.arguments import real_tree
+from jaxda.core.covariance import Covariance
+from jaxda.core.ensemble import center
+from jaxda.core.errors import InputError
+from jaxda.core.layout import Layout, State
+from jaxda.core.noise import Noise, as_covariance, noise_argument
+
+
+class Distribution(eqx.Module):
+    """A law of the state. Its structure and precision are those of the whole run."""
+
+    @property
+    @abc.abstractmethod
+    def layout(self) -> Layout: ...
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> Any: ...
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, members: int) -> State:
+        """An ensemble, with members on the leading axis of every leaf."""
+
+    @abc.abstractmethod
+    def mean_and_factor(self) -> tuple[Float[Array, " n"], Float[Array, "n k"]]:
+        """The flat mean, and a matrix G for which G G' is the covariance."""
+
+
+def _widest_dtype(state: State) -> Any:
+    return max((leaf.dtype for leaf in jax.tree.leaves(state)), key=lambda dtype: dtype.itemsize)
+
+
+class Gaussian(Distribution):
+    """N(mean, cov).
+
+    `mean` is any pytree of arrays. `cov` is a variance, one variance per entry, a pytree of
+    variances like `mean`, a matrix over the flattened state, or a `Covariance`. It may be zero.
+    """
+
+    mean: State
+    cov: Noise
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        self.mean = real_tree("mean", mean)
+        layout = Layout.of(self.mean)
+        if layout.size == 0:
+            raise InputError("mean must hold at least one number, but is empty.")
+        self.cov = noise_argument("cov", cov, layout)
+        as_covariance("cov", self.cov, layout, "mean")
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.mean)
+
+    @property
+    def dtype(self) -> Any:
+        return _widest_dtype(self.mean)
+
+    @property
+    def _operator(self) -> Covariance:
+        return as_covariance("cov", self.cov, self.layout, "mean")
+
+    def sample(self, key: PRNGKeyArray, members: int) -> State:
+        draws = self._operator.sample(key, (members,)).astype(self.dtype)
+        return self.layout.unflatten(self.layout.flatten(self.mean)[None] + draws)
+
+    def mean_and_factor(self) -> tuple[Float[Array, " n"], Float[Array, "n k"]]:
+        return self.layout.flatten(self.mean), self._operator.factor()
+
+
+class Samples(Distribution):
+    """An ensemble of your own, with members on the leading axis of every leaf.
+
+    A run with as many members starts from exactly these; any other size draws among them.
+    """
+
+    ensemble: State
+
+    def __init__(self, ensemble: Any) -> None:
+        self.ensemble = real_tree("ensemble", ensemble)
+        counts = {leaf.shape[:1] for leaf in jax.tree.leaves(self.ensemble)}
+        if len(counts) != 1 or min(counts) < (2,):
+            raise InputError(
+                "ensemble needs the same number of members, at least 2, on the leading axis of "
+                f"every array, but has shape {Layout.of(self.ensemble)}."
+            )
+
+    @property
+    def members(self) -> int:
+        return len(jax.tree.leaves(self.ensemble)[0])
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.ensemble, leading=1)
+
+    @property
+    def dtype(self) -> Any:
+        return _widest_dtype(self.ensemble)
+
+    def sample(self, key: PRNGKeyArray, members: int) -> State:
+        if members == self.members:
+            return self.ensemble
+        chosen = jax.random.choice(key, self.members, (members,), replace=members > self.members)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[chosen], self.ensemble)
+
+    def mean_and_factor(self) -> tuple[Float[Array, " n"], Float[Array, "n k"]]:
+        mean, anomalies = center(self.layout.flatten(self.ensemble))
+        return mean, anomalies.T / math.sqrt(self.members - 1)

@@ -1,0 +1,36 @@
+"""What every model of the dynamics provides."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+
+from jaxda.core.grid import Grid
+from jaxda.core.layout import Inputs, Layout, Scalar, State
+from jaxda.core.noise import Noise
+
+
+class Dynamics(eqx.Module):
+    """One step of one state, as a deterministic function of the noise that drives it.
+
+    The methods draw that noise, map over members and loop over steps. Because the noise is an
+    argument, they can also linearise about it or steer it.
+    """
+
+    dt: eqx.AbstractVar[float]
+    noise: eqx.AbstractVar[Noise | None]
+
+    # Whether a step may be shorter than dt, to land on any time.
+    continuous: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def advance(self, t: Scalar, x: State, inputs: Inputs, h: Scalar, shock: State | None) -> State:
+        """The state at t + h. `shock` is a draw from N(0, noise), or None if there is no noise."""
+
+    def shock_layout(self, t: Scalar, x: State, inputs: Inputs) -> Layout:
+        """The shape of what `noise` is the covariance of."""
+        return Layout.of(x)
+
+    def sites(self) -> Grid | None:
+        """Where the state's entries lie, if the model knows."""
+        return None

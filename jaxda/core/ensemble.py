@@ -1,0 +1,57 @@
+"""Weights and moments of an ensemble whose members lie on the leading axis."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+from jaxda.core.linalg import full_precision
+
+
+def normalize(log_weights: Float[Array, " M"]) -> tuple[Float[Array, " M"], Float[Array, ""]]:
+    """Log-weights whose exponentials sum to 1, and the logarithm of the sum that they had."""
+    # Subtract the peak first: against a huge value, the rest of the sum would be rounded away.
+    peak = jax.lax.stop_gradient(jnp.max(log_weights))
+    peak = jnp.where(jnp.isfinite(peak), peak, 0)
+    total = logsumexp(log_weights - peak)
+    return log_weights - peak - total, peak + total
+
+
+def effective_size(log_weights: Float[Array, "*batch M"]) -> Float[Array, "*batch"]:
+    """1 / sum(w^2), for normalised log-weights."""
+    return 1 / jnp.sum(jnp.exp(2 * log_weights), axis=-1)
+
+
+@full_precision
+def center(
+    members: Float[Array, "M ..."], log_weights: Float[Array, " M"] | None = None
+) -> tuple[Float[Array, "..."], Float[Array, "M ..."]]:
+    """The mean, and each member's departure from it."""
+    if log_weights is None:
+        mean = jnp.mean(members, axis=0)
+    else:
+        # About one member, so that rounding in the weights' sum does not scale a large offset.
+        mean = members[0] + jnp.tensordot(jnp.exp(log_weights), members - members[:1], axes=1)
+    return mean, members - mean[None]
+
+
+@full_precision
+def moments(
+    members: Float[Array, "M ..."], log_weights: Float[Array, " M"] | None = None
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Mean and variance: with divisor M - 1 if there are no weights, else the weighted ones."""
+    mean, anomalies = center(members, log_weights)
+    if log_weights is None:
+        return mean, jnp.sum(anomalies**2, axis=0) / (len(members) - 1)
+    return mean, jnp.tensordot(jnp.exp(log_weights), anomalies**2, axes=1)
+
+
+@full_precision
+def covariance(
+    members: Float[Array, "M n"], log_weights: Float[Array, " M"] | None = None
+) -> Float[Array, "n n"]:
+    """The covariance whose diagonal `moments` gives."""
+    _, anomalies = center(members, log_weights)
+    if log_weights is None:
+        return anomalies.T @ anomalies / (len(members) - 1)
+    return anomalies.T @ (jnp.exp(log_weights)[:, None] * anomalies)

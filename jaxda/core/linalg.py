@@ -1,0 +1,188 @@
+"""Factorisations whose derivatives stay finite at repeated and zero eigenvalues."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float, PyTree
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Up to this size, sums of outer products fuse into one kernel and beat a call to the BLAS.
+_FUSED_PRODUCT_SIZE = 8
+
+
+def full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Keep a GPU from lowering the precision of the matrix products in `function`."""
+    return jax.default_matmul_precision("highest")(function)
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with derivative 0 at 0. A negative number still gives NaN."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def safe_reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1 / x, and 0 at 0."""
+    return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+
+
+def only_if(
+    needed: Bool[Array, ""], compute: Callable[[PyTree], PyTree], operand: PyTree, otherwise: PyTree
+) -> PyTree:
+    """`lax.cond` for a rare, costly branch: under `vmap` it runs only if some element needs it.
+
+    It cannot be differentiated in reverse, so it belongs inside a custom derivative rule.
+    """
+
+    def run(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        # Reading the flag keeps XLA from hoisting the work out of the loop as an invariant.
+        tied = jax.tree.map(lambda leaf: jnp.where(carry[0], leaf, 0), operand)
+        return jnp.zeros_like(carry[0]), compute(tied)
+
+    return lax.while_loop(lambda carry: carry[0], run, (needed, otherwise))[1]
+
+
+def _product(a: Float[Array, "n n"], b: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    if len(a) > _FUSED_PRODUCT_SIZE:
+        return a @ b
+    first, *rest = (a[:, k, None] * b[None, k, :] for k in range(len(a)))
+    return sum(rest, first)
+
+
+def _apply_to_spectrum(
+    function: Callable[[Array], Array], matrix: Float[Array, "n n"]
+) -> Float[Array, "n n"]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return (vectors * function(values)[None, :]) @ vectors.T
+
+
+def _solve_sylvester(root: Float[Array, "n n"], rhs: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Solve root X + X root = rhs for a symmetric semi-definite root, with X = 0 on its kernel."""
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(root))
+    sums = values[:, None] + values[None, :]
+    floor = 4 * len(root) * float(jnp.finfo(root.dtype).eps) * values[-1]
+    gains = safe_reciprocal(jnp.where(sums > floor, sums, 0))
+    return lax.custom_linear_solve(
+        full_precision(lambda x: root @ x + x @ root),
+        rhs,
+        full_precision(lambda _, b: vectors @ (gains * (vectors.T @ b @ vectors)) @ vectors.T),
+        symmetric=True,
+    )
+
+
+@jax.custom_jvp
+@full_precision
+def symmetric_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The symmetric square root of a positive semi-definite matrix."""
+
+    def root(values: Array) -> Array:
+        rounding = len(matrix) * float(jnp.finfo(matrix.dtype).eps) * values[-1]
+        return jnp.sqrt(jnp.where(jnp.abs(values) <= rounding, 0, jnp.maximum(values, 0)))
+
+    return _apply_to_spectrum(root, matrix)
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = symmetric_root(primals[0])
+    return root, _solve_sylvester(root, (tangents[0] + tangents[0].T) / 2)
+
+
+@jax.custom_jvp
+@full_precision
+def shifted_inverse_root(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """(I + gram)^(-1/2) for a positive semi-definite `gram`.
+
+    The coupled Newton-Schulz iteration needs only matrix products, which batch well, and takes
+    a fraction of the time of `eigh`. The spectrum of I + gram lies between 1 and 1 + |gram|, which
+    gives each step its best scaling and tells when it has converged.
+    """
+    if len(gram) == 1:
+        return lax.rsqrt(1 + gram)
+    eps = float(jnp.finfo(gram.dtype).eps)
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    top = 1 + jnp.sqrt(jnp.sum(gram**2))
+    # Beyond this, rounding can make I + gram indefinite, and the iteration would diverge.
+    too_stiff = top > 1e-3 / eps
+
+    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        root, inverse, bottom = carry
+        scale = jnp.sqrt(3 / (1 + bottom + bottom**2))
+        step = 1.5 * scale * identity - 0.5 * scale**3 * _product(inverse, root)
+        bottom = 0.5 * scale * bottom * (3 - (scale * bottom) ** 2)
+        return _product(root, step), _product(step, inverse), bottom
+
+    start = (identity + gram) / top, identity, jnp.where(too_stiff, 1, lax.rsqrt(top))
+    _, inverse, _ = lax.while_loop(lambda carry: carry[2] < 1 - 8 * eps, iterate, start)
+    return only_if(
+        too_stiff,
+        partial(_apply_to_spectrum, lambda values: lax.rsqrt(1 + jnp.maximum(values, 0))),
+        gram,
+        inverse * lax.rsqrt(top),
+    )
+
+
+@shifted_inverse_root.defjvp
+@full_precision
+def _shifted_inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = shifted_inverse_root(primals[0])
+    inverse = root @ root
+    return root, _solve_sylvester(root, -inverse @ (tangents[0] + tangents[0].T) @ inverse / 2)
+
+
+@jax.custom_jvp
+def compress_factor(
+    wide: Float[Array, "n m"],
+) -> tuple[Float[Array, "n n"], Float[Array, "m n"], Float[Array, "m m-n"]]:
+    """Write `wide` as `square @ kept.T`, where [kept, dropped] is orthogonal.
+
+    So square square' = wide wide'. The derivative does not keep `square` triangular: that is
+    what lets it exist for a singular matrix, where the derivative of QR does not.
+    """
+    n = len(wide)
+    q, r = jnp.linalg.qr(wide.T, mode="complete")
+    return r[:n].T, q[:, :n], q[:, n:]
+
+
+@compress_factor.defjvp
+@full_precision
+def _compress_factor_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
+    square, kept, dropped = compress_factor(primals[0])
+    # Equal row norms keep the pseudo-inverse from mistaking small units for lost rank.
+    scale = safe_reciprocal(safe_sqrt(jnp.sum(square**2, axis=1, keepdims=True)))
+    turn = jnp.linalg.pinv(scale * square) @ (scale * tangents[0]) @ dropped
+    return (square, kept, dropped), (tangents[0] @ kept, dropped @ turn.T, -kept @ turn)
+
+
+def shifted_log_det(gram: Float[Array, "n n"]) -> Float[Array, ""]:
+    """log det(I + gram) for a positive semi-definite `gram`."""
+    if len(gram) == 1:
+        return jnp.log1p(gram[0, 0])
+    return 2 * jnp.sum(jnp.log(jnp.diagonal(shifted_cholesky(gram))))
+
+
+def shifted_cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower Cholesky factor of I + gram, for a positive semi-definite `gram`."""
+    # The margin outweighs the rounding in a huge, singular gram, which would give NaN.
+    margin = 2 * len(gram) * float(jnp.finfo(gram.dtype).eps)
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    return lax.linalg.cholesky(gram + identity * (1 + margin * gram), symmetrize_input=True)
+
+
+@full_precision
+def inverse_root_core(root: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """The K in (I + U U')^(-1/2) = I - U K U', from root = (I + U' U)^(-1/2).
+
+    It lets a tall U be handled in the space of its few columns.
+    """
+    if len(root) == 1:
+        return root**2 / (1 + root)
+    return cho_solve((shifted_cholesky(root), True), root @ root)

@@ -1,0 +1,42 @@
+"""What every observation operator provides."""
+
+import abc
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxda.core.layout import Inputs, Scalar, State
+from jaxda.core.noise import Noise
+
+
+class Observer(eqx.Module):
+    """How observations depend on the state."""
+
+    def locate(self, entries: np.ndarray) -> np.ndarray | None:
+        """Positions (p, d) of the observations, given those (n, d) of the state's entries."""
+        return None
+
+
+class GaussianObserver(Observer):
+    """y = predict(t, x, inputs) + N(0, noise). Every method can use one."""
+
+    noise: eqx.AbstractVar[Noise | None]
+
+    @abc.abstractmethod
+    def predict(self, t: Scalar, x: State, inputs: Inputs) -> Float[Array, " p"]: ...
+
+
+class DensityObserver(Observer):
+    """Any law of y given the state. Only methods that weight their members can use one."""
+
+    @abc.abstractmethod
+    def log_terms(
+        self, y: Float[Array, " p"], t: Scalar, x: State, inputs: Inputs
+    ) -> Float[Array, " terms"]:
+        """Terms that sum to log p(y | x): one per entry, or a single one. NaN in y is missing."""
+
+    @abc.abstractmethod
+    def draw(
+        self, key: PRNGKeyArray, t: Scalar, x: State, inputs: Inputs
+    ) -> Float[Array, " p"]: ...

@@ -1,0 +1,169 @@
+"""The state-space model as users write it, and as the methods use it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxda.core.arguments import instance_of
+from jaxda.core.covariance import Covariance, DenseCovariance, DiagonalCovariance
+from jaxda.core.distributions import Distribution
+from jaxda.core.dynamics import Dynamics
+from jaxda.core.errors import InputError
+from jaxda.core.evidence import Evidence
+from jaxda.core.layout import Inputs, Layout
+from jaxda.core.noise import as_covariance
+from jaxda.core.observer import DensityObserver, GaussianObserver, Observer
+from jaxda.core.schedule import Cycle
+from jaxda.core.times import TimeAxis, parse_moment
+
+
+class StateSpaceModel(eqx.Module):
+    """Dynamics, an observation operator and the law of the initial state.
+
+    Args:
+        dynamics: a model from `jaxda.models`.
+        observation: an operator from `jaxda.observe`.
+        initial: a `Gaussian` or `Samples`. Its structure and precision are those of the run.
+        start: the time or date at which `initial` holds; by default, that of the first
+            observation, just before it is assimilated.
+    """
+
+    dynamics: Dynamics
+    observation: Observer
+    initial: Distribution
+    start: float | np.datetime64 | None = eqx.field(static=True)
+
+    def __init__(
+        self, dynamics: Dynamics, observation: Observer, initial: Distribution, start: Any = None
+    ) -> None:
+        instance_of("dynamics", dynamics, Dynamics, "da.models.SDE(drift, noise, dt)")
+        instance_of("observation", observation, Observer, "da.observe.Identity(noise=1.0)")
+        instance_of("initial", initial, Distribution, "da.Gaussian(mean, cov)")
+        self.dynamics = dynamics
+        self.observation = observation
+        self.initial = initial
+        self.start = None if start is None else parse_moment("start", start)
+
+    def start_time(self, axis: TimeAxis) -> float:
+        """The model time at which `initial` holds, for a record with these times."""
+        return float(axis.values[0]) if self.start is None else axis.locate("start", self.start)
+
+
+class Problem(eqx.Module):
+    """A model on flat states, with its covariances factorised. Build it outside the time loop."""
+
+    model: StateSpaceModel
+    process_noise: Covariance | None
+    observation_noise: Covariance | None
+    layout: Layout = eqx.field(static=True)
+    shock_layout: Layout = eqx.field(static=True)
+
+    def __init__(self, model: StateSpaceModel, cycle: Cycle) -> None:
+        """`cycle` is any one cycle of the record; only its shapes are used."""
+        self.model = model
+        self.layout = layout = model.initial.layout
+        dynamics, observer = model.dynamics, model.observation
+        example = (cycle.time, layout.unflatten(jnp.zeros(layout.size, self.dtype)), cycle.inputs)
+
+        self.shock_layout = dynamics.shock_layout(*example)
+        self.process_noise = None
+        if dynamics.noise is not None:
+            what = "the state" if self.shock_layout == layout else "the diffusion's noise"
+            noise = as_covariance("The model's noise", dynamics.noise, self.shock_layout, what)
+            self.process_noise = noise.factorized()
+
+        self.observation_noise = None
+        if isinstance(observer, GaussianObserver):
+            predicted = jax.eval_shape(lambda: observer.predict(*example))
+            if cycle.value is not None and predicted.shape != cycle.value.shape:
+                raise InputError(
+                    f"The observation operator gives {predicted.size} values at a time (shape "
+                    f"{predicted.shape}), but the observations have {cycle.value.size} columns."
+                )
+            if cycle.noise is None and observer.noise is not None:
+                self.observation_noise = as_covariance(
+                    "The observation noise", observer.noise, Layout.of(predicted), "an observation"
+                ).factorized()
+
+    @property
+    def dtype(self) -> Any:
+        return self.model.initial.dtype
+
+    @property
+    def white_size(self) -> int:
+        """How many standard normal numbers drive one step of one state."""
+        return 0 if self.process_noise is None else self.process_noise.white_size
+
+    def step(
+        self,
+        x: Float[Array, " n"],
+        white: Float[Array, " k"],
+        cycle: Cycle,
+        index: Int[Array, ""],
+        inputs: Inputs,
+    ) -> Float[Array, " n"]:
+        """Model step number `index` of the cycle, driven by standard normal numbers."""
+        shock = None
+        if self.process_noise is not None:
+            shock = self.shock_layout.unflatten(self.process_noise.color(white))
+        t = cycle.start + index.astype(cycle.step_size.dtype) * cycle.step_size
+        state = self.layout.unflatten(x)
+        return self.layout.flatten(
+            self.model.dynamics.advance(t, state, inputs, cycle.step_size, shock)
+        )
+
+    def propagate(
+        self, members: Float[Array, "M n"], cycle: Cycle, inputs: Inputs, key: PRNGKeyArray
+    ) -> Float[Array, "M n"]:
+        """Carry every member through the cycle's interval, over which `inputs` hold."""
+
+        def step_all(index: Array, members: Array) -> Array:
+            shape = (len(members), self.white_size)
+            white = jax.random.normal(jax.random.fold_in(key, index), shape, members.dtype)
+            return jax.vmap(lambda x, w: self.step(x, w, cycle, index, inputs))(members, white)
+
+        return cycle.stepping.repeat(step_all, cycle.steps, members)
+
+    def predict(self, x: Float[Array, " n"], cycle: Cycle) -> Float[Array, " p"]:
+        """The noise-free observation of one state."""
+        observer = self.model.observation
+        assert isinstance(observer, GaussianObserver)
+        return observer.predict(cycle.time, self.layout.unflatten(x), cycle.inputs).astype(x.dtype)
+
+    def noise_at(self, cycle: Cycle) -> Covariance:
+        """The covariance of the cycle's observation."""
+        if cycle.noise is not None:
+            kind = DiagonalCovariance if cycle.noise.ndim == 1 else DenseCovariance
+            return kind.unchecked(cycle.noise)
+        if self.observation_noise is None:
+            raise InputError(
+                "The observations have no noise variance: give noise= to the observation "
+                "operator, or to Observations if it changes in time."
+            )
+        return self.observation_noise
+
+    def evidence(self, members: Float[Array, "M n"], cycle: Cycle) -> Evidence:
+        """The cycle's observation, set against these members."""
+        observer, y = self.model.observation, cycle.value
+        assert y is not None
+        if isinstance(observer, DensityObserver):
+            terms = jax.vmap(lambda x: observer.log_terms(y, cycle.time, x, cycle.inputs))(
+                self.layout.unflatten(members)
+            ).astype(members.dtype)
+            observed = ~jnp.isnan(y).reshape(terms.shape[1], -1).all(axis=1)
+            return Evidence(terms, jnp.zeros_like(terms[0]), observed)
+        predicted = jax.vmap(lambda x: self.predict(x, cycle))(members)
+        return Evidence.gaussian(predicted, y, self.noise_at(cycle))
+
+    def draw_observation(
+        self, x: Float[Array, " n"], cycle: Cycle, key: PRNGKeyArray
+    ) -> Float[Array, " p"]:
+        observer = self.model.observation
+        if isinstance(observer, DensityObserver):
+            drawn = observer.draw(key, cycle.time, self.layout.unflatten(x), cycle.inputs)
+            return drawn.astype(x.dtype)
+        return self.predict(x, cycle) + self.noise_at(cycle).sample(key)

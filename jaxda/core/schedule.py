@@ -1,0 +1,139 @@
+"""Cut the intervals between observations into model steps, and loop over those steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxda.core.dynamics import Dynamics
+from jaxda.core.errors import InputError
+from jaxda.core.layout import Inputs
+from jaxda.core.times import TimeAxis
+
+Carry = TypeVar("Carry")
+
+MAX_STEPS = 10**9
+_BRANCHING = 8
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """What the compiler must know of the step counts: a bound, and how they vary."""
+
+    bound: int
+    regular: bool  # every count is `bound` or zero
+    skips: bool  # some count is zero
+
+    @staticmethod
+    def of(counts: np.ndarray) -> "Stepping":
+        longest = int(counts.max())
+        if ((counts == longest) | (counts == 0)).all():
+            return Stepping(longest, regular=True, skips=bool((counts == 0).any()))
+        # A power of two, so that most new records reuse the compiled program.
+        return Stepping(1 << (longest - 1).bit_length(), regular=False, skips=True)
+
+    def repeat(
+        self, body: Callable[[Int[Array, ""], Carry], Carry], count: Int[Array, ""], carry: Carry
+    ) -> Carry:
+        """Apply `body(index, carry)` `count` times, in a loop that `grad` can reverse."""
+        if not self.regular:
+            return _repeat_up_to(self.bound, body, count, jnp.int32(0), carry)
+
+        def run(carry: Carry) -> Carry:
+            if self.bound == 1:
+                return body(jnp.int32(0), carry)
+            indices = jnp.arange(self.bound, dtype=jnp.int32)
+            return lax.scan(lambda carry, index: (body(index, carry), None), carry, indices)[0]
+
+        return lax.cond(count > 0, run, lambda carry: carry, carry) if self.skips else run(carry)
+
+
+def _repeat_up_to(
+    bound: int, body: Callable[[Array, Carry], Carry], count: Array, first: Array, carry: Carry
+) -> Carry:
+    """A tree of scans that skips idle branches, so that one long gap does not slow every cycle."""
+    if bound == 1:
+        return body(first, carry)
+    width = 1
+    while width * _BRANCHING < bound:
+        width *= _BRANCHING
+
+    # Without recomputation, `grad` would keep `bound` steps for every cycle.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def branch(carry: Carry, start: Array) -> tuple[Carry, None]:
+        def run(carry: Carry) -> Carry:
+            return _repeat_up_to(width, body, count, start, carry)
+
+        return lax.cond(start < count, run, lambda carry: carry, carry), None
+
+    return lax.scan(branch, carry, first + jnp.arange(0, bound, width, dtype=jnp.int32))[0]
+
+
+class Cycle(eqx.Module):
+    """One interval and the observation that ends it. A record is a `Cycle` with T rows."""
+
+    start: Float[Array, ""]
+    time: Float[Array, ""]
+    step_size: Float[Array, ""]
+    steps: Int[Array, ""]
+    inputs: Inputs
+    value: Float[Array, " p"] | None
+    noise: Float[Array, "..."] | None
+    stepping: Stepping = eqx.field(static=True)
+
+
+def plan_cycles(
+    dynamics: Dynamics,
+    axis: TimeAxis,
+    start: float,
+    inputs: Inputs,
+    values: Array | None = None,
+    noise: Array | None = None,
+) -> Cycle:
+    """The cycles from `start` through `axis`. Differences are taken here, in float64."""
+    times = axis.values
+    starts = np.concatenate([[start], times[:-1]])
+    counts = _step_counts(dynamics, axis, starts)
+    sizes = (times - starts) / np.maximum(counts, 1)
+    sizes = np.where((counts > 0) & dynamics.continuous, sizes, dynamics.dt)
+    arrays = (starts, times, sizes, counts.astype(np.int32))
+    return Cycle(*arrays, inputs, values, noise, Stepping.of(counts))  # pyright: ignore
+
+
+def _step_counts(dynamics: Dynamics, axis: TimeAxis, starts: np.ndarray) -> np.ndarray:
+    dt = dynamics.dt
+    ratios = (axis.values - starts) / dt
+    slack = min(0.25, 1e-6 + 2 * axis.rounding / dt)
+    if ratios[0] < -slack:
+        raise InputError(
+            f"start is at model time {starts[0]:.12g}, after the first time, {axis.label(0)}. "
+            "Move start back, or drop the earlier times."
+        )
+    if ratios.max() > MAX_STEPS:
+        raise InputError(
+            f"Reaching time {axis.label(int(ratios.argmax()))} takes {ratios.max():.3g} steps of "
+            f"dt = {dt:g}; the limit is {MAX_STEPS:.0e}. Check that time, start and their units."
+        )
+    if dynamics.continuous:
+        counts = np.maximum(np.ceil(ratios - slack), ratios > 0)
+        counts[0] = counts[0] * (ratios[0] > slack)
+        return counts.astype(np.int64)
+    # Against the start as well as the neighbour, so that small offsets cannot add up.
+    elapsed = (axis.values - starts[0]) / dt
+    counts = np.diff(np.rint(elapsed), prepend=0)
+    off_grid = np.abs(elapsed - np.rint(elapsed)) > slack
+    off_grid[1:] |= counts[1:] == 0
+    if off_grid.any():
+        k = int(off_grid.argmax())
+        raise InputError(
+            f"Time {axis.label(k)} is off the grid of {type(dynamics).__name__}, which takes whole "
+            f"steps of dt = {dt:g}: it lies {elapsed[k]:.6g} steps after the start. Change dt or "
+            "the times, or use an SDE, which can land on any time."
+        )
+    return counts.astype(np.int64)

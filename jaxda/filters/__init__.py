@@ -1,0 +1,1 @@
+"""The time loop, and one module for each family of filters."""

@@ -1,0 +1,175 @@
+"""One cycle of any method: the pure init/step pair that the time loop scans."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxda.core.arguments import cast_floats, instance_of, one_of, random_key, whole_number
+from jaxda.core.distributions import Samples
+from jaxda.core.errors import InputError
+from jaxda.core.layout import Inputs
+from jaxda.core.observations import Observations
+from jaxda.core.problem import Problem, StateSpaceModel
+from jaxda.core.schedule import Cycle, plan_cycles
+from jaxda.core.status import Fault, first_fault
+from jaxda.filters import requirements
+from jaxda.filters.method import Belief, Marginal, Method, all_finite
+from jaxda.filters.streams import Stream
+
+SAVE_OPTIONS = ("ensemble", "covariance", "forecast")
+
+
+class FilterState(NamedTuple):
+    """All that one cycle hands to the next."""
+
+    belief: Belief
+    inputs: Inputs  # the covariates that hold until the next time
+    cycles_done: Int[Array, ""]
+    key: PRNGKeyArray
+
+
+class Record(NamedTuple):
+    """What one cycle gives. `smoothed` is for the time `lag` observations earlier."""
+
+    filtered: Marginal
+    smoothed: Marginal | None
+    forecast: Marginal | None
+    log_likelihood: Float[Array, ""]
+    ess: Float[Array, ""] | None
+    innovation: Float[Array, " p"] | None
+    innovation_variance: Float[Array, " p"] | None
+    fault: Int[Array, ""]
+    unconverged: Bool[Array, ""] | None
+
+
+def first_row(rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], rows)
+
+
+def save_argument(save: str | Iterable[str] | None, has_members: bool) -> frozenset[str]:
+    names = save if isinstance(save, Iterable) and not isinstance(save, str) else [save]
+    chosen = frozenset(one_of("save", name, SAVE_OPTIONS) for name in names if name is not None)
+    if "ensemble" in chosen and not has_members:
+        raise InputError('A Gaussian filter has no ensemble to save; save="covariance" instead.')
+    return chosen
+
+
+def members_argument(members: int | None, model: StateSpaceModel, who: str) -> int:
+    if members is None and isinstance(model.initial, Samples):
+        return model.initial.members
+    if members is None:
+        raise InputError(f"{who} needs an ensemble size: pass members=, such as members=40.")
+    return whole_number("members", members, 2)
+
+
+class Assimilator(eqx.Module):
+    """A checked problem, cut into cycles, for a loop of your own.
+
+        run = da.Assimilator(model, obs, method, members=24, lag=4)
+        state, records = jax.lax.scan(run.step, run.init(key), run.cycles)
+
+    `init` and `step` are pure and never raise on a diverged run: read `Record.fault`. The arguments
+    are those of `assimilate`, except that `lag` must be a number.
+    """
+
+    model: StateSpaceModel
+    method: Method
+    cycles: Cycle
+    members: int = eqx.field(static=True)
+    lag: int = eqx.field(static=True)
+    save: frozenset[str] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        observations: Observations,
+        method: Method,
+        *,
+        members: int | None = None,
+        lag: int = 0,
+        save: str | Iterable[str] | None = None,
+    ) -> None:
+        check_problem(model, observations, method)
+        name = type(method).__name__
+        self.members = members_argument(members, model, name) if method.has_members else 0
+        self.lag = whole_number("lag", lag, 0)
+        self.save = save_argument(save, method.has_members)
+        requirements.invertible_noise(model, observations)
+        method = method.prepare(model, observations)
+
+        data = observations.inputs, observations.values, observations.noise
+        start = model.start_time(observations.axis)
+        model, self.method, data = cast_floats((model, method, data), model.initial.dtype)
+        self.cycles = plan_cycles(model.dynamics, observations.axis, start, *data)
+        # The cycles now hold the start, which would otherwise be compiled into the loop.
+        self.model = replace(model, start=None)
+        requirements.resolvable_times(self.model, self.cycles, observations.times)
+
+    def init(self, key: Any = None) -> FilterState:
+        """The state before the first cycle."""
+        key = random_key(0 if key is None and not self.method.has_members else key)
+        cycle = first_row(self.cycles)
+        problem = Problem(self.model, cycle)
+        belief = self.method.start(problem, self.members, Stream.INITIAL.key(key))
+        return FilterState(belief.with_lag(self.lag), cycle.inputs, jnp.int32(0), key)
+
+    @property
+    def step(self) -> Callable[[FilterState, Cycle], tuple[FilterState, Record]]:
+        """`step(state, cycle)` forecasts to the cycle's time and assimilates its observation."""
+        # A property, so that the covariances are factorised once and not in every cycle.
+        problem = Problem(self.model, first_row(self.cycles))
+        return lambda state, cycle: self._step(problem, state, cycle)
+
+    def _step(
+        self, problem: Problem, state: FilterState, cycle: Cycle
+    ) -> tuple[FilterState, Record]:
+        belief, inputs, number, key = state
+        forecast_key, analysis_key = (
+            Stream.FORECAST.key(key, number),
+            Stream.ANALYSIS.key(key, number),
+        )
+        prior = self.method.forecast(problem, belief, cycle, inputs, forecast_key)
+        posterior, report = self.method.analyze(problem, prior, cycle, analysis_key)
+
+        def keep(marginal: Marginal) -> Marginal:
+            return marginal.kept(self.save, problem.layout)
+
+        innovation = innovation_variance = None
+        if report.expected is not None:
+            assert cycle.value is not None
+            innovation = cycle.value - report.expected[0]
+            total = report.expected[1] + problem.noise_at(cycle).diagonal()
+            innovation_variance = jnp.where(jnp.isnan(cycle.value), jnp.nan, total)
+
+        filtered = posterior.present()
+        sound = all_finite(filtered.variance + filtered.mean) & jnp.isfinite(report.log_likelihood)
+        fault = jnp.where(report.fault != 0, report.fault, first_fault((~sound, Fault.ANALYSIS)))
+        return FilterState(posterior, cycle.inputs, number + 1, key), Record(
+            filtered=keep(filtered),
+            smoothed=keep(posterior.oldest()) if self.lag else None,
+            forecast=keep(prior.present()) if "forecast" in self.save else None,
+            log_likelihood=report.log_likelihood,
+            ess=report.ess,
+            innovation=innovation,
+            innovation_variance=innovation_variance,
+            fault=jnp.where(prior.is_finite(), fault, jnp.int32(Fault.FORECAST)),
+            unconverged=report.unconverged,
+        )
+
+
+def check_problem(model: StateSpaceModel, observations: Observations, method: Method) -> None:
+    instance_of(
+        "model", model, StateSpaceModel, "da.StateSpaceModel(dynamics, observation, initial)"
+    )
+    instance_of("observations", observations, Observations, "da.Observations(times, values)")
+    instance_of("method", method, Method, "da.ETKF()")
+    if observations.values.ndim != 2:
+        raise InputError(
+            f"The observations are a batch, of shape {observations.values.shape}: "
+            "pass them through jax.vmap."
+        )

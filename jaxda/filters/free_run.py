@@ -1,0 +1,181 @@
+"""Run a model with no analysis: to make a twin experiment, or to forecast."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxda.core.arguments import cast_floats, flag, instance_of, random_key
+from jaxda.core.layout import Inputs, State
+from jaxda.core.observations import Observations, covariates
+from jaxda.core.problem import Problem, StateSpaceModel
+from jaxda.core.result import Estimate, Result
+from jaxda.core.schedule import Cycle, plan_cycles
+from jaxda.core.status import Fault, Status, enforce, first_fault
+from jaxda.core.times import TimeAxis
+from jaxda.filters import requirements
+from jaxda.filters.assimilator import FilterState, first_row, members_argument, save_argument
+from jaxda.filters.checkpoint import Checkpoint
+from jaxda.filters.ensemble import EnsembleBelief
+from jaxda.filters.method import Marginal, all_finite
+from jaxda.filters.streams import Stream
+
+
+def _plan(
+    model: StateSpaceModel, axis: TimeAxis, start: float, inputs: Inputs, noise: Array | None = None
+) -> tuple[StateSpaceModel, Cycle]:
+    model, inputs, noise = cast_floats((model, inputs, noise), model.initial.dtype)
+    cycles = plan_cycles(model.dynamics, axis, start, inputs, noise=noise)
+    requirements.resolvable_times(model, cycles, axis.values)
+    return replace(model, start=None), cycles
+
+
+def simulate(
+    model: StateSpaceModel,
+    times: Any,
+    *,
+    key: Any,
+    inputs: Any = None,
+    noise: Any = None,
+    time_unit: Any = None,
+    throw: bool = True,
+) -> tuple[State, Observations]:
+    """Draw one true trajectory from the model, and noisy observations of it.
+
+    `inputs`, `noise` and `time_unit` are as in `Observations`. The key may be the one that you give
+    to `assimilate`: the two draw from separate streams.
+
+    Returns:
+        The true states, with a leading axis of length T, and the observations.
+    """
+    instance_of(
+        "model", model, StateSpaceModel, "da.StateSpaceModel(dynamics, observation, initial)"
+    )
+    axis, key = TimeAxis.parse(times, time_unit), random_key(key)
+    inputs = covariates(inputs, len(axis))
+    start = model.start_time(axis)
+    if noise is not None:
+        columns = _columns(*_plan(model, axis, start, inputs))
+        noise = Observations(axis, np.zeros((len(axis), columns)), noise).noise
+    truth, values, status = _simulate(*_plan(model, axis, start, inputs, noise), key)
+    if flag("throw", throw):
+        truth, values = enforce(status, axis, (truth, values))
+    # Infinities are refused as observations; without `throw`, a failed run is all missing instead.
+    return truth, Observations(axis, jnp.where(jnp.isinf(values), jnp.nan, values), noise, inputs)
+
+
+def _columns(model: StateSpaceModel, cycles: Cycle) -> int:
+    def draw() -> Array:
+        cycle = first_row(cycles)
+        problem = Problem(model, cycle)
+        return problem.predict(jnp.zeros(problem.layout.size, problem.dtype), cycle)
+
+    return jax.eval_shape(draw).size
+
+
+@eqx.filter_jit
+def _simulate(
+    model: StateSpaceModel, cycles: Cycle, key: PRNGKeyArray
+) -> tuple[State, Float[Array, "T p"], Status]:
+    problem = Problem(model, first_row(cycles))
+
+    def body(state: FilterState, cycle: Cycle) -> tuple[FilterState, tuple[Array, ...]]:
+        belief, inputs, number, _ = state
+        belief = belief.advance(problem, cycle, inputs, Stream.TRUE_FORECAST.key(key, number))
+        assert isinstance(belief, EnsembleBelief)
+        x = belief.members[0]
+        y = problem.draw_observation(x, cycle, Stream.TRUE_OBSERVATION.key(key, number))
+        fault = first_fault((~all_finite(x), Fault.FORECAST), (~all_finite(y), Fault.OBSERVATION))
+        return FilterState(belief, cycle.inputs, number + 1, key), (x, y, fault)
+
+    belief = EnsembleBelief.draw(problem, 1, Stream.TRUE_INITIAL.key(key), weighted=False)
+    start = FilterState(belief, first_row(cycles).inputs, jnp.int32(0), key)
+    _, (truth, values, faults) = lax.scan(body, start, cycles)
+    return problem.layout.unflatten(truth), values, Status.of(faults)
+
+
+def forecast(
+    model: StateSpaceModel,
+    state: Checkpoint | Result | None,
+    times: Any,
+    *,
+    members: int | None = None,
+    key: Any = None,
+    inputs: Any = None,
+    save: str | Iterable[str] | None = None,
+    time_unit: Any = None,
+    throw: bool = True,
+) -> Estimate:
+    """The law of the state at later times, with no further observations.
+
+    Args:
+        model: the state-space model.
+        state: a result or its `state`. Its members keep their weights, and a Gaussian stays one.
+            With None, `members` members are drawn from `model.initial`.
+        times: increasing times or dates, after the last analysis.
+        key: a random key or a seed; by default, that of the run which is continued.
+        inputs: the covariates at `times`, if the model has any.
+        save: "ensemble" or "covariance", to keep as well as the moments.
+        time_unit: as in `Observations`; by default, that of the run which is continued.
+        throw: raise `DivergenceError` if the forecast is not finite.
+    """
+    instance_of(
+        "model", model, StateSpaceModel, "da.StateSpaceModel(dynamics, observation, initial)"
+    )
+    state = state.state if isinstance(state, Result) else state
+    if state is None:
+        axis = TimeAxis.parse(times, time_unit)
+        inputs = covariates(inputs, len(axis))
+        start, carry, count = (
+            model.start_time(axis),
+            None,
+            members_argument(members, model, "forecast"),
+        )
+    else:
+        instance_of("state", state, Checkpoint, "a result, its state, or None")
+        unit = state.axis.unit if time_unit is None else time_unit
+        axis = TimeAxis.parse(times, unit).following(state.axis)
+        inputs = covariates(inputs, len(axis))
+        settings = {} if members is None or not state.members else {"members": members}
+        state.check_continues(model, inputs, **settings)
+        start, carry, count = state.time, state.carry, state.members
+        key = carry.key if key is None else key
+    chosen = save_argument(save, has_members=count > 0)
+    marginals, status = _forecast(
+        *_plan(model, axis, start, inputs), carry, count, chosen, random_key(key)
+    )
+    return Estimate(
+        axis, *(enforce(status, axis, marginals) if flag("throw", throw) else marginals)
+    )
+
+
+@eqx.filter_jit
+def _forecast(
+    model: StateSpaceModel,
+    cycles: Cycle,
+    carry: FilterState | None,
+    members: int,
+    save: frozenset[str],
+    key: PRNGKeyArray,
+) -> tuple[Marginal, Status]:
+    problem = Problem(model, first_row(cycles))
+    if carry is None:
+        belief = EnsembleBelief.draw(problem, members, Stream.INITIAL.key(key), weighted=False)
+        carry = FilterState(belief, first_row(cycles).inputs, jnp.int32(0), key)
+
+    def body(state: FilterState, cycle: Cycle) -> tuple[FilterState, tuple[Marginal, Array]]:
+        belief, inputs, number, _ = state
+        belief = belief.advance(problem, cycle, inputs, Stream.FORECAST.key(key, number))
+        marginal = belief.present()
+        fault = first_fault((~all_finite(marginal.mean + marginal.variance), Fault.FORECAST))
+        state = FilterState(belief, cycle.inputs, number + 1, key)
+        return state, (marginal.kept(save, problem.layout), fault)
+
+    _, (marginals, faults) = lax.scan(body, carry._replace(belief=carry.belief.with_lag(0)), cycles)
+    return marginals, Status.of(faults)

@@ -1,0 +1,141 @@
+"""A Gaussian belief in square-root form, with the links that smoothing needs.
+
+The state at each time is mean + factor u, with u standard normal under the filter. A link gives
+that u in terms of the next time's: u = shift + gain u_next + residual e. Forecasts and analyses
+change these coordinates by orthogonal and triangular factors only, so the Rauch-Tung-Striebel
+pass is a chain of products: it inverts no covariance, and singular ones need no special case.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxda.core.layout import Inputs
+from jaxda.core.linalg import compress_factor, full_precision
+from jaxda.core.problem import Problem
+from jaxda.core.schedule import Cycle
+from jaxda.filters.method import Belief, Marginal, all_finite
+
+
+class _Link(NamedTuple):
+    mean: Float[Array, " n"]
+    factor: Float[Array, "n n"]
+    shift: Float[Array, " n"]
+    gain: Float[Array, "n n"]
+    residual: Float[Array, "n n"]
+
+
+def square_factor(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """A square matrix with the same product with its own transpose."""
+    n, k = factor.shape
+    return compress_factor(factor)[0] if k > n else jnp.pad(factor, ((0, 0), (0, n - k)))
+
+
+@full_precision
+def _marginal(mean: Float[Array, " n"], factor: Float[Array, "n n"]) -> Marginal:
+    return Marginal(mean, jnp.sum(factor**2, axis=1), covariance=factor @ factor.T)
+
+
+class GaussianBelief(Belief):
+    """The present, and a ring of links into the past; `newest` is the place of the latest link.
+
+    A ring costs the same per cycle however long it is, so that lag="all" takes linear time.
+    """
+
+    mean: Float[Array, " n"]
+    factor: Float[Array, "n n"]
+    links: _Link
+    newest: Int[Array, ""]
+
+    @staticmethod
+    def of(mean: Float[Array, " n"], factor: Float[Array, "n k"]) -> "GaussianBelief":
+        factor = square_factor(factor)
+        link = _Link(mean, factor, mean, factor, factor)
+        links = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), link)
+        return GaussianBelief(mean, factor, links, jnp.int32(0))
+
+    @property
+    def lag(self) -> int:
+        return len(self.links.mean)
+
+    def _in_order(self) -> _Link:
+        if self.lag == 0:
+            return self.links
+        return jax.tree.map(lambda leaf: jnp.roll(leaf, -1 - self.newest, axis=0), self.links)
+
+    def with_lag(self, lag: int) -> Self:
+        def resize(leaf: Array) -> Array:
+            padding = jnp.zeros((max(lag - self.lag, 0), *leaf.shape[1:]), leaf.dtype)
+            return jnp.concatenate([padding, leaf[max(self.lag - lag, 0) :]])
+
+        return replace(
+            self, links=jax.tree.map(resize, self._in_order()), newest=jnp.int32(lag - 1)
+        )
+
+    def present(self) -> Marginal:
+        return _marginal(self.mean, self.factor)
+
+    def oldest(self) -> Marginal:
+        return jax.tree.map(lambda leaf: leaf[0], self.window())
+
+    @full_precision
+    def window(self) -> Marginal:
+        def step_back(later: tuple[Array, Array], link: _Link) -> tuple[tuple, Marginal]:
+            center = link.shift + link.gain @ later[0]
+            spread = square_factor(jnp.hstack([link.gain @ later[1], link.residual]))
+            smoothed = _marginal(link.mean + link.factor @ center, link.factor @ spread)
+            return (center, spread), smoothed
+
+        standard = jnp.zeros_like(self.mean), jnp.eye(len(self.mean), dtype=self.mean.dtype)
+        _, past = lax.scan(step_back, standard, self._in_order(), reverse=True)
+        return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), past, self.present())
+
+    @full_precision
+    def advance(self, problem: Problem, cycle: Cycle, inputs: Inputs, key: PRNGKeyArray) -> Self:
+        n, dtype = len(self.mean), self.mean.dtype
+        calm = jnp.zeros(problem.white_size, dtype)
+
+        def step(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            mean, factor, gain, residual = carry
+            mean, tangent = jax.linearize(
+                lambda x, white: problem.step(x, white, cycle, index, inputs), mean, calm
+            )
+            factor = jax.vmap(tangent, (1, None), 1)(factor, calm)
+            if problem.white_size == 0:
+                return mean, factor, gain, residual
+            directions = jnp.eye(problem.white_size, dtype=dtype)
+            noise = jax.vmap(tangent, (None, 1), 1)(jnp.zeros_like(mean), directions)
+            factor, kept, dropped = compress_factor(jnp.hstack([factor, noise]))
+            lost = gain @ dropped[:n]
+            # After a single step there is no earlier residual to merge with.
+            lost = lost if cycle.stepping.bound == 1 else jnp.hstack([residual, lost])
+            return mean, factor, gain @ kept[:n], square_factor(lost)
+
+        start = self.mean, self.factor, jnp.eye(n, dtype=dtype), jnp.zeros((n, n), dtype)
+        mean, factor, gain, residual = cycle.stepping.repeat(step, cycle.steps, start)
+        if self.lag == 0:
+            return replace(self, mean=mean, factor=factor)
+        newest = (self.newest + 1) % self.lag
+        link = _Link(self.mean, self.factor, jnp.zeros_like(mean), gain, residual)
+        links = jax.tree.map(lambda ring, leaf: ring.at[newest].set(leaf), self.links, link)
+        return replace(self, mean=mean, factor=factor, links=links, newest=newest)
+
+    @full_precision
+    def conditioned(self, shift: Float[Array, " n"], spread: Float[Array, "n n"]) -> Self:
+        """The belief once the present's u is known to be shift + spread u_new."""
+        links, newest = self.links, self.newest
+        if self.lag:
+            gain = links.gain[newest]
+            links = links._replace(
+                shift=links.shift.at[newest].add(gain @ shift),
+                gain=links.gain.at[newest].set(gain @ spread),
+            )
+        mean = self.mean + self.factor @ shift
+        return replace(self, mean=mean, factor=self.factor @ spread, links=links)
+
+    def is_finite(self) -> Bool[Array, ""]:
+        return all_finite(self.mean) & all_finite(self.factor)

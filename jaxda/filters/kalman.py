@@ -1,0 +1,73 @@
+"""The Kalman filter and smoother, extended by autodiff."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import PRNGKeyArray
+
+from jaxda.core.arguments import hyperparameter
+from jaxda.core.evidence import Whitener, saturating_square
+from jaxda.core.layout import Scalar
+from jaxda.core.linalg import full_precision
+from jaxda.core.observations import Observations
+from jaxda.core.problem import Problem, StateSpaceModel
+from jaxda.core.schedule import Cycle
+from jaxda.core.status import Fault, first_fault
+from jaxda.filters import requirements
+from jaxda.filters.gaussian import GaussianBelief
+from jaxda.filters.method import Belief, Diagnostics, Method, all_finite
+
+
+class Kalman(Method):
+    """The Kalman filter; with a lag, the Rauch-Tung-Striebel smoother.
+
+    It is exact for a linear Gaussian model. Otherwise it is the extended filter and smoother: each
+    model step and the observation operator are linearised about the mean by autodiff. It carries
+    a square root of the covariance, so variances cannot turn negative and may be zero.
+
+    Args:
+        inflation: multiplies the analysis's standard deviations; 1 is none.
+    """
+
+    inflation: Scalar
+
+    has_members: ClassVar[bool] = False
+
+    def __init__(self, inflation: Any = 1.0) -> None:
+        self.inflation = hyperparameter("inflation", inflation, positive=True)
+
+    def prepare(self, model: StateSpaceModel, observations: Observations) -> Self:
+        requirements.gaussian_observations(self, model)
+        return self
+
+    def start(self, problem: Problem, members: int, key: PRNGKeyArray) -> GaussianBelief:
+        return GaussianBelief.of(*problem.model.initial.mean_and_factor())
+
+    @full_precision
+    def analyze(
+        self, problem: Problem, belief: Belief, cycle: Cycle, key: PRNGKeyArray
+    ) -> tuple[GaussianBelief, Diagnostics]:
+        assert isinstance(belief, GaussianBelief) and cycle.value is not None
+        predicted, tangent = jax.linearize(lambda x: problem.predict(x, cycle), belief.mean)
+        responses = jax.vmap(tangent)(belief.factor.T)
+        whiten = Whitener.of(cycle.value, problem.noise_at(cycle))
+        design, innovation = whiten(responses).T, whiten(cycle.value - predicted)
+
+        # The analysis is least squares for u: minimise |innovation - design u|^2 + |u|^2.
+        identity = jnp.eye(len(belief.mean), dtype=design.dtype)
+        q, r = jnp.linalg.qr(jnp.vstack([design, identity]))
+        spread = solve_triangular(r, identity)
+        shift = spread @ (innovation @ q[: len(design)])
+        cost = saturating_square(innovation - design @ shift).sum() + saturating_square(shift).sum()
+        half_log_det = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(r))))
+
+        analysis = belief.conditioned(shift, spread)
+        inflation = jnp.where(whiten.observed.any(), self.inflation, 1)
+        return replace(analysis, factor=inflation * analysis.factor), Diagnostics(
+            log_likelihood=whiten.log_normalizers().sum() - cost / 2 - half_log_det,
+            expected=(predicted, jnp.sum(responses**2, axis=0)),
+            fault=first_fault((~(all_finite(design) & all_finite(innovation)), Fault.OBSERVATION)),
+        )

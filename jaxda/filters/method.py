@@ -1,0 +1,106 @@
+"""What the time loop asks of a method, and of the belief that the method carries."""
+
+import abc
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxda.core.layout import Inputs, Layout, State
+from jaxda.core.observations import Observations
+from jaxda.core.problem import Problem, StateSpaceModel
+from jaxda.core.schedule import Cycle
+
+
+class Marginal(NamedTuple):
+    """The law of the state at one time; the fields are those of `Estimate`."""
+
+    mean: State
+    variance: State
+    ensemble: State | None = None
+    log_weights: Float[Array, " M"] | None = None
+    covariance: Float[Array, "n n"] | None = None
+
+    def kept(self, save: frozenset[str], layout: Layout) -> "Marginal":
+        """What `save` asks for, with flat states back in their own shape."""
+        members = "ensemble" in save
+        return Marginal(
+            layout.unflatten(self.mean),
+            layout.unflatten(self.variance),
+            layout.unflatten(self.ensemble) if members else None,  # pyright: ignore
+            self.log_weights if members else None,
+            self.covariance if "covariance" in save else None,
+        )
+
+
+class Belief(eqx.Module):
+    """The joint law of the flat state now and at the `lag` observation times before.
+
+    A marginal holds everything that could be saved; the compiler drops what is not.
+    """
+
+    @property
+    @abc.abstractmethod
+    def lag(self) -> int: ...
+
+    @abc.abstractmethod
+    def present(self) -> Marginal: ...
+
+    @abc.abstractmethod
+    def window(self) -> Marginal:
+        """The lag + 1 marginals, stacked from the oldest to the present."""
+
+    @abc.abstractmethod
+    def oldest(self) -> Marginal: ...
+
+    @abc.abstractmethod
+    def with_lag(self, lag: int) -> Self:
+        """The same belief in a longer or shorter window."""
+
+    @abc.abstractmethod
+    def advance(self, problem: Problem, cycle: Cycle, inputs: Inputs, key: PRNGKeyArray) -> Self:
+        """Run the model to the cycle's time. The present joins the past, and the oldest leaves."""
+
+    @abc.abstractmethod
+    def is_finite(self) -> Bool[Array, ""]: ...
+
+
+class Diagnostics(NamedTuple):
+    """What an analysis reports. `expected` is the mean and variance of the predicted observation."""
+
+    log_likelihood: Float[Array, ""]
+    expected: tuple[Float[Array, " p"], Float[Array, " p"]] | None
+    fault: Int[Array, ""]
+    ess: Float[Array, ""] | None = None
+    unconverged: Bool[Array, ""] | None = None
+
+
+class Method(eqx.Module):
+    """A filter: how to start, forecast and analyse. The lag window makes it a smoother."""
+
+    has_members: ClassVar[bool] = True
+
+    def prepare(self, model: StateSpaceModel, observations: Observations) -> Self:
+        """On the host, before the run: refuse what the method cannot do, and fix its shapes."""
+        return self
+
+    @abc.abstractmethod
+    def start(self, problem: Problem, members: int, key: PRNGKeyArray) -> Belief:
+        """The initial belief, with no lag."""
+
+    def forecast(
+        self, problem: Problem, belief: Belief, cycle: Cycle, inputs: Inputs, key: PRNGKeyArray
+    ) -> Belief:
+        """Reach the cycle's time. A proposal may look ahead to the cycle's observation."""
+        return belief.advance(problem, cycle, inputs, key)
+
+    @abc.abstractmethod
+    def analyze(
+        self, problem: Problem, belief: Belief, cycle: Cycle, key: PRNGKeyArray
+    ) -> tuple[Belief, Diagnostics]:
+        """Condition the whole window on the cycle's observation."""
+
+
+def all_finite(array: Array) -> Bool[Array, ""]:
+    return jnp.isfinite(array).all()

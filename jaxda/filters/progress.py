@@ -1,0 +1,50 @@
+"""A progress bar for a compiled loop. When it is off, the program holds no trace of it."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+_UPDATES = 200
+
+# The loop knows its bar by number, which is data: a new bar needs no new compilation.
+_open_bars: dict[int, Callable[[int], None]] = {}
+_numbers = itertools.count()
+
+
+@contextmanager
+def progress_bar(label: str, total: int) -> Iterator[np.ndarray]:
+    """Show a bar on standard error, and give the number by which `tick` finds it."""
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(elapsed_when_finished=True),
+    )
+    number = next(_numbers)
+    with progress.Progress(*columns, console=Console(stderr=True)) as bar:
+        task = bar.add_task(label, total=total)
+        _open_bars[number] = lambda done: bar.update(task, completed=done)
+        try:
+            yield np.asarray(number, np.int32)
+            jax.effects_barrier()
+        finally:
+            del _open_bars[number]
+
+
+def _show(number: np.ndarray, done: np.ndarray) -> None:
+    if (update := _open_bars.get(int(number))) is not None:
+        update(int(done))
+
+
+def tick(bar: Int[Array, ""], done: Int[Array, ""], total: int) -> None:
+    """Report from inside the loop; the host is called a bounded number of times."""
+    due = (done % max(1, total // _UPDATES) == 0) | (done == total)
+    lax.cond(due, lambda: jax.debug.callback(_show, bar, done), lambda: None)

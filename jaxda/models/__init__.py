@@ -1,0 +1,19 @@
+"""Models of the dynamics."""
+
+from jaxda.core.dynamics import Dynamics
+from jaxda.models.diffusions import DoubleWell, OrnsteinUhlenbeck, SineDiffusion
+from jaxda.models.lorenz import Lorenz63, Lorenz96
+from jaxda.models.maps import Linear, Map
+from jaxda.models.sde import SDE
+
+__all__ = [
+    "SDE",
+    "DoubleWell",
+    "Dynamics",
+    "Linear",
+    "Lorenz63",
+    "Lorenz96",
+    "Map",
+    "OrnsteinUhlenbeck",
+    "SineDiffusion",
+]

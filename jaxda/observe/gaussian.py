@@ -1,0 +1,159 @@
+"""Observations with additive Gaussian noise.
+
+`noise` is a variance, one per observed entry, a matrix or a `Covariance`. It may be left out when
+`Observations` carries its own. `positions`, (p,) or (p, dimensions), serve localisation.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxda.core.arguments import function, is_traced, real_array
+from jaxda.core.covariance import Covariance
+from jaxda.core.errors import InputError
+from jaxda.core.grid import points
+from jaxda.core.host import HostArray
+from jaxda.core.layout import Inputs, Layout, Scalar, State
+from jaxda.core.linalg import full_precision
+from jaxda.core.noise import Noise, noise_argument
+from jaxda.core.observer import GaussianObserver
+
+
+def _observation_noise(noise: Any) -> Noise | None:
+    if noise is None:
+        return None
+    noise = noise_argument("noise", noise)
+    if not isinstance(noise, jax.Array | Covariance):
+        raise InputError("noise must be a variance, a vector of them, a matrix or a Covariance.")
+    return noise
+
+
+def positions_argument(positions: Any) -> HostArray | None:
+    return None if positions is None else HostArray(points("positions", positions))
+
+
+def flat(x: State) -> Float[Array, " n"]:
+    x = jax.tree.map(jnp.asarray, x)
+    return Layout.of(x).flatten(x)
+
+
+class Identity(GaussianObserver):
+    """Observe every entry of the flattened state."""
+
+    noise: Noise | None
+
+    def __init__(self, noise: Any = None) -> None:
+        self.noise = _observation_noise(noise)
+
+    def predict(self, t: Scalar, x: State, inputs: Inputs) -> Float[Array, " p"]:
+        return flat(x)
+
+    def locate(self, entries: np.ndarray) -> np.ndarray:
+        return entries
+
+
+class Subset(GaussianObserver):
+    """Observe the entries of the flattened state at `indices`, counted from 0."""
+
+    _indices: HostArray = eqx.field(static=True)
+    noise: Noise | None
+
+    def __init__(self, indices: Any, noise: Any = None) -> None:
+        if is_traced(indices):
+            raise InputError("indices cannot be traced: build them with NumPy or range.")
+        host = np.atleast_1d(np.asarray(indices))
+        if host.dtype == bool:
+            host = np.flatnonzero(host)
+        if host.ndim != 1 or host.size == 0 or host.dtype.kind not in "iu":
+            raise InputError(f"indices must be a list of whole numbers, but is {indices!r:.60}.")
+        self._indices = HostArray(host.astype(np.int64))
+        self.noise = _observation_noise(noise)
+
+    @property
+    def indices(self) -> np.ndarray:
+        return self._indices.values
+
+    def _within(self, size: int) -> np.ndarray:
+        # JAX would clamp such an index and observe the wrong entry.
+        outside = (self.indices >= size) | (self.indices < -size)
+        if outside.any():
+            raise InputError(
+                f"indices holds {self.indices[outside][0]}, but the state has {size} entries, "
+                f"numbered 0 to {size - 1}."
+            )
+        return self.indices % size
+
+    def predict(self, t: Scalar, x: State, inputs: Inputs) -> Float[Array, " p"]:
+        vector = flat(x)
+        return vector[self._within(len(vector))]
+
+    def locate(self, entries: np.ndarray) -> np.ndarray:
+        return entries[self._within(len(entries))]
+
+
+class Linear(GaussianObserver):
+    """Observe `matrix`, (p, n), times the flattened state."""
+
+    matrix: Float[Array, "p n"]
+    noise: Noise | None
+    positions: HostArray | None = eqx.field(static=True)
+
+    def __init__(self, matrix: Any, noise: Any = None, *, positions: Any = None) -> None:
+        matrix = real_array("matrix", matrix)
+        if matrix.ndim > 2:
+            raise InputError(f"matrix must have shape (p, n), but has {matrix.shape}.")
+        self.matrix = matrix if matrix.ndim == 2 else matrix.reshape(1, -1)
+        self.noise = _observation_noise(noise)
+        self.positions = positions_argument(positions)
+
+    @full_precision
+    def predict(self, t: Scalar, x: State, inputs: Inputs) -> Float[Array, " p"]:
+        vector = flat(x)
+        if self.matrix.shape[1] != len(vector):
+            raise InputError(
+                f"The observation matrix has shape {self.matrix.shape}, but the state has "
+                f"{len(vector)} entries; it needs one column for each."
+            )
+        return self.matrix @ vector
+
+    def locate(self, entries: np.ndarray) -> np.ndarray | None:
+        if self.positions is not None:
+            return self.positions.values
+        if is_traced(self.matrix) or self.matrix.shape[1] != len(entries):
+            return None
+        # A row that reads a single entry lies where that entry does.
+        reads = np.asarray(self.matrix) != 0
+        return entries[reads.argmax(axis=1)] if (reads.sum(axis=1) == 1).all() else None
+
+
+class Function(GaussianObserver):
+    """Observe `fn(t, x, inputs)`, flattened."""
+
+    fn: Callable[[Scalar, State, Inputs], Any]
+    noise: Noise | None
+    positions: HostArray | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        fn: Callable[[Scalar, State, Inputs], Any],
+        noise: Any = None,
+        *,
+        positions: Any = None,
+    ) -> None:
+        self.fn = function("fn", fn)
+        self.noise = _observation_noise(noise)
+        self.positions = positions_argument(positions)
+
+    def predict(self, t: Scalar, x: State, inputs: Inputs) -> Float[Array, " p"]:
+        value = self.fn(t, x, inputs)
+        if not jax.tree.leaves(value):
+            raise InputError(f"fn must return the observed values, but returned {value!r}.")
+        return flat(value)
+
+    def locate(self, entries: np.ndarray) -> np.ndarray | None:
+        return None if self.positions is None else self.positions.values

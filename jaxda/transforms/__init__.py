@@ -1,0 +1,19 @@
+"""The mathematics of an analysis, as pure functions that need no driver.
+
+A transform is an M x M matrix D whose columns sum to 1: new member j is sum_i D[i, j] member i.
+"""
+
+from jaxda.transforms.apply import apply_transform
+from jaxda.transforms.perturb import inflate, random_rotation, rejuvenate
+from jaxda.transforms.resampling import resample
+from jaxda.transforms.square_root import perturbed_transform, square_root_transform
+
+__all__ = [
+    "apply_transform",
+    "inflate",
+    "perturbed_transform",
+    "random_rotation",
+    "rejuvenate",
+    "resample",
+    "square_root_transform",
+]

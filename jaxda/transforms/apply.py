@@ -1,0 +1,44 @@
+"""Apply a transform to an ensemble."""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxda.core.ensemble import center
+from jaxda.core.layout import State
+from jaxda.core.linalg import full_precision
+
+
+class LowRankTransform(NamedTuple):
+    """D = I + basis coefficients', for many members and few observations."""
+
+    basis: Float[Array, "M rank"]
+    coefficients: Float[Array, "M rank"]
+
+
+Transform: TypeAlias = Float[Array, "M M"] | LowRankTransform
+
+
+@full_precision
+def as_matrix(transform: Transform) -> Float[Array, "M M"]:
+    if not isinstance(transform, LowRankTransform):
+        return transform
+    basis, coefficients = transform
+    return jnp.eye(len(basis), dtype=basis.dtype) + basis @ coefficients.T
+
+
+@full_precision
+def apply_transform(transform: Transform, ensemble: State) -> State:
+    """The ensemble whose member j is sum_i transform[i, j] ensemble[i], for any pytree."""
+
+    def apply(leaf: Array) -> Array:
+        # Acting on anomalies keeps rounding in the column sums from scaling a large mean.
+        mean, anomalies = center(leaf.reshape(len(leaf), -1))
+        if isinstance(transform, LowRankTransform):
+            increments = transform.coefficients @ (transform.basis.T @ anomalies)
+            return leaf + increments.reshape(leaf.shape)
+        return (mean[None] + transform.T @ anomalies).reshape(leaf.shape)
+
+    return jax.tree.map(apply, ensemble)
