@@ -48,13 +48,13 @@ def is_printable(tree: Any) -> bool:
 def rounded(mean: float, error: float, spec: str = "") -> tuple[str, str]:
     if spec or not (math.isfinite(mean) and 0 < error < math.inf):
         return format(mean, spec or ".6g"), format(error, spec or ".2g")
-    last = math.floor(math.log10(error)) - 1
+    last = math.floor(math.log10(float(f"{error:.2g}"))) - 1
     first = math.floor(math.log10(max(abs(mean), error)))
     if last < first - 6:  # an error that is mere rounding earns no more digits
         return f"{mean:.6g}", f"{error:.1g}"
     if -5 < first < 7:
         return f"{mean:.{max(-last, 0)}f}", f"{error:.{max(-last, 0)}f}"
-    return f"{mean:.{first - last}e}", f"{error:.1e}"
+    return f"{mean:.{max(first - last, 0)}e}", f"{error:.1e}"
 
 
 def time_mean(series: Any, burn_in: int = 0) -> TimeMean:
