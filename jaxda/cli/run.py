@@ -1,0 +1,96 @@
+"""`jaxda run`: assimilate a file of observations."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxda.cli import runtime
+from jaxda.core.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxda.core.result import Result
+    from jaxda.io.experiment import Experiment
+
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+_MOST_LISTED = 8
+
+
+def run(
+    experiment: Annotated[
+        Path, typer.Argument(metavar="EXPERIMENT.toml", help="The model, the data and the method.")
+    ],
+    out: Annotated[Path, typer.Option(help="The netCDF file to write.")] = Path("result.nc"),
+    figure: Annotated[
+        Path | None,
+        typer.Option(help="The figure to write: .png, .pdf or .svg. Default: a PNG beside --out."),
+    ] = None,
+    no_figure: Annotated[bool, typer.Option("--no-figure", help="Write no figure.")] = False,
+) -> None:
+    """Assimilate a file of observations, and write the result and a figure."""
+    figure = _figure_path(out, figure, no_figure)
+    runtime.use_float64()
+    from jaxda.io.experiment import load_experiment
+    from jaxda.io.output import check_outputs, write_netcdf
+
+    loaded = load_experiment(experiment)
+    outputs = [out] if figure is None else [out, figure]
+    check_outputs(outputs, loaded.files)
+    print(*loaded.describe(), sep="\n", flush=True)
+
+    result = loaded.run(progress=runtime.is_watched())
+    print(*_summary(loaded, result), sep="\n", flush=True)
+    write_netcdf(loaded.dataset(result), out)
+    print(f"Wrote {out}")
+    if figure is not None:
+        _draw(loaded, result, figure)
+        print(f"Wrote {figure}")
+
+
+def _figure_path(out: Path, figure: Path | None, no_figure: bool) -> Path | None:
+    if no_figure:
+        if figure is not None:
+            raise InputError("Give --figure or --no-figure, not both.")
+        return None
+    if figure is None:
+        return out.parent / f"{out.stem}.png"
+    if figure.suffix.lower() not in _FIGURE_SUFFIXES:
+        raise InputError(f"--figure must end in {', '.join(_FIGURE_SUFFIXES)}, but is {figure}.")
+    return figure
+
+
+def _summary(experiment: "Experiment", result: "Result") -> list[str]:
+    import numpy as np
+
+    method = [type(experiment.method).__name__]
+    if experiment.method.has_members:
+        method.append(f"{result.state.members} members")
+    method += [f"{k} {v}" for k, v in experiment.options.items() if k.startswith("lag") and v]
+    lines = [f"Ran {', '.join(method)}.", f"  log-likelihood: {float(result.log_likelihood):.10f}"]
+    if result.innovation is None or result.innovation_variance is None:
+        return lines
+
+    misses, expected = np.asarray(result.innovation), np.asarray(result.innovation_variance)
+    groups = list(zip(experiment.names, misses.T, expected.T, strict=True))
+    if len(groups) > _MOST_LISTED:
+        groups = [(f"all {len(groups)} columns", misses, expected)]
+    for name, miss, variance in groups:
+        if (seen := ~np.isnan(miss)).any():
+            squares = miss[seen] ** 2
+            lines.append(
+                f"  innovations of {name}: mean {miss[seen].mean():.4g}, RMS "
+                f"{np.sqrt(squares.mean()):.4g}, mean square over expected "
+                f"{np.mean(squares / variance[seen]):.3g} (ideally 1)"
+            )
+    return lines
+
+
+def _draw(experiment: "Experiment", result: "Result", path: Path) -> None:
+    from jaxda import plot
+    from jaxda.io.output import replacing
+
+    figure = plot.estimate(
+        result, experiment.observations, model=experiment.model, names=experiment.names
+    )
+    with replacing(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=150)
