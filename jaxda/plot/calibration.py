@@ -59,7 +59,7 @@ def rank_histogram(
             panel.locator_params(axis="x", integer=True)
         else:
             panel.bar((np.arange(count) + 0.5) / count, shares, width=0.9 / count, color=color)
-        panel.axhline(1 / count, **canvas.REFERENCE | {"color": canvas.INK})
+        panel.axhline(1 / count, **canvas.REFERENCE).set_color(canvas.INK)
         panel.set_xlabel("rank of the truth" if ranked else "quantile of the truth")
         panel.set_xmargin(0.01)
         if run.label:

@@ -41,7 +41,7 @@ def rmse(
         of: "mean", or "mode" for each marginal's `ensemble_mode`. A Gaussian's mode is its mean.
         gaussian: take the law to be the Gaussian with the estimate's moments.
     """
-    of = one_of("of", of, ("mean", "mode"))
+    one_of("of", of, ("mean", "mode"))
     if not isinstance(estimate, Estimate):
         if of == "mode":
             raise InputError(
