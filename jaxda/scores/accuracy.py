@@ -23,7 +23,7 @@ from jaxda.scores.inputs import (
     whole_law,
 )
 from jaxda.scores.kernels import check_fair, normal_crps, sorted_crps
-from jaxda.scores.mode import density_mode
+from jaxda.scores.mode import record_mode
 
 
 def rmse(
@@ -113,7 +113,7 @@ def _distance(points: Float[Array, "T n"], truth: Float[Array, "T n"]) -> Float[
 def _mode(law: Marginals) -> Float[Array, "T n"]:
     if law.members is None:
         return law.mean
-    return in_batches(density_mode, law.members, law.log_weights)
+    return record_mode(law.members, law.log_weights)
 
 
 @partial(jax.jit, static_argnames="fair")

@@ -145,12 +145,18 @@ def burn_in_argument(burn_in: Any, rows: int) -> int:
 def in_batches(kernel: Callable[..., PyTree], members: Float[Array, "T M n"], *rest: Any) -> PyTree:
     """`kernel` on each row, a batch at once, so that its memory does not grow with their number."""
     count = len(members)
-    batch = min(max(_BATCH * count // members.size, 1), count)
-    if batch == count:
-        return jax.vmap(kernel)(members, *rest)
-    # The last batch repeats the last row: a shorter one would compile the kernel a second time.
-    rows = jnp.minimum(jnp.arange(-(-count // batch) * batch), count - 1).reshape(-1, batch)
-    batches = lax.map(
-        lambda chosen: jax.vmap(kernel)(*jax.tree.map(lambda x: x[chosen], (members, *rest))), rows
-    )
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], batches)
+    batches = batched((members, *rest), max(_BATCH * count // members.size, 1))
+    found = lax.map(lambda batch: jax.vmap(kernel)(*batch), batches)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+
+
+def batched(rows: PyTree, size: int) -> PyTree:
+    """Leading axes cut into batches of at most `size`."""
+
+    def cut(leaf: Array) -> Array:
+        # The last batch repeats the last row: a shorter one would be compiled a second time.
+        length = min(size, len(leaf))
+        filler = jnp.repeat(leaf[-1:], -len(leaf) % length, axis=0)
+        return jnp.concatenate([leaf, filler]).reshape(-1, length, *leaf.shape[1:])
+
+    return jax.tree.map(cut, rows)

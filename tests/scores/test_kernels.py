@@ -50,12 +50,23 @@ def test_mode_is_the_highest_point_of_scipys_density(rng, count, weighted):
         density = stats.gaussian_kde(column, weights=weights)
         width = density.covariance[0, 0] ** 0.5
         candidates = np.concatenate([column, np.linspace(*np.quantile(column, [0.1, 0.9]), 200)])
-        assert density(mode) >= 0.998 * density(candidates).max()
+        assert density(mode) >= 0.9999 * density(candidates).max()
         assert density(mode) >= density(mode + width * np.array([-1e-4, 1e-4])).max()
 
 
+def test_mode_tells_apart_peaks_of_nearly_equal_height(rng):
+    members = rng.normal(size=(15, 2000)) + 4 * rng.integers(2, size=(15, 2000))
+    bandwidth = members.std(0, ddof=1) * 15**-0.2
+
+    def density(x):
+        return np.exp(-(((members - x) / bandwidth) ** 2) / 2).sum(0)
+
+    highest = np.max([density(x) for x in np.linspace(-2, 6, 200)], axis=0)
+    assert (density(np.asarray(ensemble_mode(members))) >= 0.9995 * highest).all()
+
+
 def test_mode_in_batches_equals_the_mode_of_each_entry(rng):
-    members = rng.normal(size=(15, 5000))
+    members = rng.normal(size=(15, 2500))
     np.testing.assert_allclose(ensemble_mode(members)[-45:], ensemble_mode(members[:, -45:]))
 
 
