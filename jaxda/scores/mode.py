@@ -59,7 +59,7 @@ def record_mode(
     return modes.ravel()[: rows * size].reshape(rows, size)
 
 
-def _modes(members: Float[Array, "M n"], log_weights: Float[Array, "M #n"]) -> Float[Array, " n"]:
+def _modes(members: Float[Array, "M n"], log_weights: Float[Array, " M #n"]) -> Float[Array, " n"]:
     weights, eps = jnp.exp(log_weights), jnp.finfo(members.dtype).eps
     # About one member, so that rounding in the weights' sum does not scale a large offset.
     mean = members[0] + jnp.sum(weights * (members - members[:1]), axis=0)
@@ -79,7 +79,9 @@ def _modes(members: Float[Array, "M n"], log_weights: Float[Array, "M #n"]) -> F
     return mean + extent * bandwidth * _newton_step(peak, points, weights)
 
 
-def _highest_peak(points: Float[Array, "M n"], weights: Float[Array, "M #n"]) -> Float[Array, " n"]:
+def _highest_peak(
+    points: Float[Array, "M n"], weights: Float[Array, " M #n"]
+) -> Float[Array, " n"]:
     def climb(x: Float[Array, " n"]) -> tuple[Array, Array]:
         x = lax.fori_loop(0, _NEWTON_STEPS, lambda _, x: _newton_step(x, points, weights), x)
         return x, jnp.sum(weights * jnp.exp(-((points - x[None]) ** 2) / 2), axis=0)
@@ -90,7 +92,7 @@ def _highest_peak(points: Float[Array, "M n"], weights: Float[Array, "M #n"]) ->
 
 
 def _two_highest_on_grid(
-    points: Float[Array, "M n"], weights: Float[Array, "M #n"]
+    points: Float[Array, "M n"], weights: Float[Array, " M #n"]
 ) -> Float[Array, "2 n"]:
     # The standard deviation is at most M^(1/5) bandwidths. By Chebyshev's inequality, too little
     # weight lies beyond `reach` to make a peak as high as the density must be somewhere.
@@ -115,7 +117,7 @@ def _two_highest_on_grid(
 
 
 def _newton_step(
-    x: Float[Array, " n"], points: Float[Array, "M n"], weights: Float[Array, "M #n"]
+    x: Float[Array, " n"], points: Float[Array, "M n"], weights: Float[Array, " M #n"]
 ) -> Float[Array, " n"]:
     """One step up the log-density."""
     offsets = points - x[None]
