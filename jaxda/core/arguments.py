@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxda.core.errors import InputError
@@ -16,7 +17,7 @@ from jaxda.core.errors import InputError
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any value is hidden by `jit`, `vmap` or `grad`, so that it cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_number_list(value: Any) -> bool:
@@ -26,8 +27,7 @@ def is_number_list(value: Any) -> bool:
         and not hasattr(value, "_fields")
         and len(value) > 0
         and all(
-            (isinstance(item, numbers.Number | jax.core.Tracer)
-            and np.ndim(item) == 0)  # pyright: ignore
+            (isinstance(item, numbers.Number | Tracer) and np.ndim(item) == 0)  # pyright: ignore
             or is_number_list(item)
             for item in value
         )
@@ -42,6 +42,8 @@ def real_array(name: str, value: Any, *, allow_nan: bool = False, allow_inf: boo
     try:
         if np.ma.isMaskedArray(value):
             value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+        if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas, whose NA is no float
+            value = value.to_numpy(na_value=np.nan) if value.isna().any(axis=None) else value
         host = np.asarray(value)
         if value is None or host.dtype.kind in "cUSMm":
             raise TypeError(f"got {value!r:.60}")

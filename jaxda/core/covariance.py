@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxda.core import linalg
+from jaxda.core import lapack, linalg
 from jaxda.core.arguments import hyperparameter, is_traced, real_array
 from jaxda.core.errors import InputError
 
@@ -175,7 +174,7 @@ class DenseCovariance(Covariance):
         return std[:, None] * linalg.symmetric_root(scale[:, None] * self.matrix * scale[None, :])
 
     def cholesky(self) -> Float[Array, "n n"]:
-        return jnp.linalg.cholesky(self.matrix)
+        return lapack.cholesky(self.matrix)
 
     @linalg.full_precision
     def color(self, white: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
@@ -183,10 +182,10 @@ class DenseCovariance(Covariance):
 
     def whiten(self, x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
         columns = x.reshape(-1, self.size).T
-        return solve_triangular(self.cholesky(), columns, lower=True).T.reshape(x.shape)
+        return lapack.solve_triangular(self.cholesky(), columns, lower=True).T.reshape(x.shape)
 
     def log_det(self) -> Float[Array, ""]:
-        return 2 * jnp.sum(jnp.log(jnp.diagonal(self.cholesky())))
+        return linalg.cholesky_log_det(self.cholesky())
 
     def restrict(self, observed: Bool[Array, " n"]) -> Covariance:
         identity = jnp.eye(self.size, dtype=self.matrix.dtype)
@@ -210,7 +209,7 @@ class _FactorizedCovariance(DenseCovariance):
     def restrict(self, observed: Bool[Array, " n"]) -> Covariance:
         restricted = DenseCovariance.restrict(self, observed)
         assert isinstance(restricted, DenseCovariance)
-        lower = lax.cond(observed.all(), self.cholesky, restricted.cholesky)
+        lower = lax.cond(observed.all(), lambda: self.lower, lambda: restricted.cholesky())
         return _FactorizedCovariance.unchecked(restricted.matrix, lower, lower)
 
 
@@ -258,7 +257,8 @@ class LowRankCovariance(Covariance):
     @linalg.full_precision
     def log_det(self) -> Float[Array, ""]:
         modes = self._nugget.whiten(self.modes.T)
-        return self._nugget.log_det() + linalg.shifted_log_det(modes @ modes.T)
+        lower = linalg.shifted_cholesky(modes @ modes.T)
+        return self._nugget.log_det() + linalg.cholesky_log_det(lower)
 
     def restrict(self, observed: Bool[Array, " n"]) -> Covariance:
         modes = jnp.where(observed[:, None], self.modes, 0)

@@ -55,7 +55,7 @@ class Grid:
         steps = np.asarray(_per_axis("spacing", spacing, len(sizes)), float)
         wraps = _per_axis("periodic", periodic, len(sizes))
         period = [size if wrap else None for size, wrap in zip(sizes * steps, wraps, strict=True)]
-        return Grid(np.indices(sizes).reshape(len(sizes), -1).T * steps, period)
+        return Grid(np.indices(sizes.tolist()).reshape(len(sizes), -1).T * steps, period)
 
     @property
     def positions(self) -> np.ndarray:

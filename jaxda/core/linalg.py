@@ -7,8 +7,9 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxda.core import lapack
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -58,13 +59,13 @@ def _product(a: Float[Array, "n n"], b: Float[Array, "n n"]) -> Float[Array, "n 
 def _apply_to_spectrum(
     function: Callable[[Array], Array], matrix: Float[Array, "n n"]
 ) -> Float[Array, "n n"]:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = lapack.eigh(matrix)
     return (vectors * function(values)[None, :]) @ vectors.T
 
 
 def _solve_sylvester(root: Float[Array, "n n"], rhs: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Solve root X + X root = rhs for a symmetric semi-definite root, with X = 0 on its kernel."""
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(root))
+    values, vectors = lapack.eigh(lax.stop_gradient(root))
     sums = values[:, None] + values[None, :]
     floor = 4 * len(root) * float(jnp.finfo(root.dtype).eps) * values[-1]
     gains = safe_reciprocal(jnp.where(sums > floor, sums, 0))
@@ -146,7 +147,7 @@ def compress_factor(
     what lets it exist for a singular matrix, where the derivative of QR does not.
     """
     n = len(wide)
-    q, r = jnp.linalg.qr(wide.T, mode="complete")
+    q, r = lapack.qr(wide.T, mode="complete")
     return r[:n].T, q[:, :n], q[:, n:]
 
 
@@ -158,23 +159,23 @@ def _compress_factor_jvp(
     square, kept, dropped = compress_factor(primals[0])
     # Equal row norms keep the pseudo-inverse from mistaking small units for lost rank.
     scale = safe_reciprocal(safe_sqrt(jnp.sum(square**2, axis=1, keepdims=True)))
-    turn = jnp.linalg.pinv(scale * square) @ (scale * tangents[0]) @ dropped
+    turn = lapack.pinv(scale * square) @ (scale * tangents[0]) @ dropped
     return (square, kept, dropped), (tangents[0] @ kept, dropped @ turn.T, -kept @ turn)
 
 
-def shifted_log_det(gram: Float[Array, "n n"]) -> Float[Array, ""]:
-    """log det(I + gram) for a positive semi-definite `gram`."""
-    if len(gram) == 1:
-        return jnp.log1p(gram[0, 0])
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(shifted_cholesky(gram))))
+def cholesky_log_det(lower: Float[Array, "n n"]) -> Float[Array, ""]:
+    """log det(lower lower')."""
+    return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
 
 
 def shifted_cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower Cholesky factor of I + gram, for a positive semi-definite `gram`."""
+    if len(gram) == 1:
+        return jnp.sqrt(1 + gram)
     # The margin outweighs the rounding in a huge, singular gram, which would give NaN.
     margin = 2 * len(gram) * float(jnp.finfo(gram.dtype).eps)
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    return lax.linalg.cholesky(gram + identity * (1 + margin * gram), symmetrize_input=True)
+    return lapack.cholesky(gram + identity * (1 + margin * gram))
 
 
 @full_precision
@@ -185,4 +186,4 @@ def inverse_root_core(root: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """
     if len(root) == 1:
         return root**2 / (1 + root)
-    return cho_solve((shifted_cholesky(root), True), root @ root)
+    return lapack.cho_solve(shifted_cholesky(root), root @ root)

@@ -110,7 +110,7 @@ def _noise_in_time(value: Any, values: Array) -> Array:
     elif noise.shape != (count, p, p):
         raise InputError(
             f"noise must have shape ({count},), ({count}, {p}) or ({count}, {p}, {p}), but has "
-            f"{noise.shape}. Noise that does not change in time belongs to the observation operator."
+            f"{noise.shape}. Noise that is constant in time belongs to the observation operator."
         )
     if is_traced((noise, values)):
         return noise

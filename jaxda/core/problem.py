@@ -1,11 +1,11 @@
 """The state-space model as users write it, and as the methods use it."""
 
+import datetime
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxda.core.arguments import instance_of
@@ -35,7 +35,7 @@ class StateSpaceModel(eqx.Module):
     dynamics: Dynamics
     observation: Observer
     initial: Distribution
-    start: float | np.datetime64 | None = eqx.field(static=True)
+    start: float | datetime.datetime | None = eqx.field(static=True)
 
     def __init__(
         self, dynamics: Dynamics, observation: Observer, initial: Distribution, start: Any = None

@@ -60,7 +60,7 @@ class Result(Estimate):
     """The filtered estimate, given the observations up to each time, and all else from a run.
 
     Attributes:
-        smoothed: the estimate given up to `lag` later observations; without a lag, the filtered one.
+        smoothed: the estimate given up to `lag` later observations; at lag 0, the filtered one.
         forecast: the estimate just before each analysis, with `save="forecast"`.
         revised: after `resume=`, new smoothed estimates for the earlier run's last `lag` times.
         log_likelihoods: log p(y_k | earlier observations), (T,).

@@ -41,10 +41,10 @@ class TimeAxis:
             raise InputError(
                 'times are dates, so say how long one unit of model time is: time_unit="1h", say.'
             )
-        first = labels[0] if origin is None else parse_moment("origin", origin)
-        if not isinstance(first, np.datetime64):
+        first = labels[0].item() if origin is None else parse_moment("origin", origin)
+        if not isinstance(first, datetime.datetime):
             raise InputError(f"origin must be a date, but is {origin!r}.")
-        return TimeAxis(HostArray(labels), first, _duration(time_unit))
+        return TimeAxis(HostArray(labels), np.datetime64(first, "us"), _duration(time_unit))
 
     @property
     def labels(self) -> np.ndarray:
@@ -67,13 +67,13 @@ class TimeAxis:
             return labels.astype(np.float64)
         return (labels - self.origin) / self.unit
 
-    def locate(self, name: str, moment: float | np.datetime64) -> float:
+    def locate(self, name: str, moment: float | datetime.datetime) -> float:
         """The model time of a date; a number is one already."""
-        if not isinstance(moment, np.datetime64):
+        if not isinstance(moment, datetime.datetime):
             return moment
         if self.origin is None:
             raise InputError(f"{name} is a date, but the times are numbers.")
-        return float(self._to_model_time(np.asarray(moment)))
+        return float(self._to_model_time(np.asarray(moment, "datetime64[us]")))
 
     def following(self, earlier: "TimeAxis") -> "TimeAxis":
         """These times on the clock of an earlier run."""
@@ -105,12 +105,12 @@ class TimeAxis:
         return replace(self, host=HostArray(self.labels[rows]))
 
 
-def parse_moment(name: str, value: Any) -> float | np.datetime64:
+def parse_moment(name: str, value: Any) -> float | datetime.datetime:
     """One finite time or date."""
     label = _labels(name, value)
     if label.ndim or (np.isnat(label) if label.dtype.kind == "M" else not np.isfinite(label)):
         raise InputError(f"{name} must be one time or date, but is {value!r}.")
-    return label[()] if label.dtype.kind == "M" else float(str(label[()]))
+    return label.item() if label.dtype.kind == "M" else float(str(label[()]))
 
 
 def _labels(name: str, times: Any) -> np.ndarray:

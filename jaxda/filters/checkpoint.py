@@ -58,5 +58,5 @@ class Checkpoint(eqx.Module):
         for name, (earlier, now) in pairs.items():
             if earlier != now:
                 raise InputError(
-                    f"The earlier run had {name} {earlier}, but this one has {now}; they must match."
+                    f"The earlier run had {name} {earlier}, but this one has {now}: they differ."
                 )

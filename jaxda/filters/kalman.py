@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import PRNGKeyArray
 
+from jaxda.core import lapack
 from jaxda.core.arguments import hyperparameter
 from jaxda.core.evidence import Whitener, saturating_square
 from jaxda.core.layout import Scalar
@@ -58,8 +58,8 @@ class Kalman(Method):
 
         # The analysis is least squares for u: minimise |innovation - design u|^2 + |u|^2.
         identity = jnp.eye(len(belief.mean), dtype=design.dtype)
-        q, r = jnp.linalg.qr(jnp.vstack([design, identity]))
-        spread = solve_triangular(r, identity)
+        q, r = lapack.qr(jnp.vstack([design, identity]))
+        spread = lapack.solve_triangular(r, identity, lower=False)
         shift = spread @ (innovation @ q[: len(design)])
         cost = saturating_square(innovation - design @ shift).sum() + saturating_square(shift).sum()
         half_log_det = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(r))))

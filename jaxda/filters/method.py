@@ -67,7 +67,7 @@ class Belief(eqx.Module):
 
 
 class Diagnostics(NamedTuple):
-    """What an analysis reports. `expected` is the mean and variance of the predicted observation."""
+    """What an analysis reports. `expected` is the predicted observation's mean and variance."""
 
     log_likelihood: Float[Array, ""]
     expected: tuple[Float[Array, " p"], Float[Array, " p"]] | None

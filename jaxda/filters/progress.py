@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
@@ -17,7 +18,7 @@ _numbers = itertools.count()
 
 
 @contextmanager
-def progress_bar(label: str, total: int) -> Iterator[np.ndarray]:
+def progress_bar(label: str, total: int) -> Iterator[Int[Array, ""]]:
     """Show a bar on standard error, and give the number by which `tick` finds it."""
     from rich import progress
     from rich.console import Console
@@ -33,7 +34,7 @@ def progress_bar(label: str, total: int) -> Iterator[np.ndarray]:
         task = bar.add_task(label, total=total)
         _open_bars[number] = lambda done: bar.update(task, completed=done)
         try:
-            yield np.asarray(number, np.int32)
+            yield jnp.int32(number)
             jax.effects_barrier()
         finally:
             del _open_bars[number]

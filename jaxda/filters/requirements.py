@@ -105,7 +105,7 @@ def resolvable_times(model: StateSpaceModel, cycles: Cycle, times: np.ndarray) -
         warnings.warn(
             f"The model reads t, and float32 rounds these times to the nearest {gap:g}, against a "
             f"step of {model.dynamics.dt:g}. Count time from a nearer origin, or set "
-            'jax.config.update("jax_enable_x64", True): t is then float64 even for a float32 state.',
+            'jax.config.update("jax_enable_x64", True): t is then float64, whatever the state is.',
             AssimilationWarning,
             stacklevel=4,
         )

@@ -164,8 +164,8 @@ def _index_grid(model: StateSpaceModel) -> Grid:
     shapes = set(model.initial.layout.shapes)
     if len(shapes) > 1:
         raise InputError(
-            "Localisation needs to know where the state's entries lie: pass grid=da.Grid(positions) "
-            "to the model or to the taper."
+            "Localisation needs to know where the state's entries lie: pass "
+            "grid=da.Grid(positions) to the model or to the taper."
         )
     return Grid.regular(shapes.pop() or (1,))
 
@@ -209,7 +209,7 @@ def _warn_of_unreached(found: Neighborhood) -> None:
     reached[np.asarray(found.indices)[np.isfinite(found.distances)]] = True
     if not reached.all():
         warnings.warn(
-            f"{np.sum(~reached)} of {columns} observations (the first is column {reached.argmin()}) "
+            f"{np.sum(~reached)} of {columns} observations (from column {reached.argmin()}) "
             "are out of the taper's reach from every site and will be ignored. Check their "
             "positions and the half-width.",
             AssimilationWarning,

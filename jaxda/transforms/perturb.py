@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core import ensemble as statistics
+from jaxda.core import lapack
 from jaxda.core.layout import Layout, Scalar, State
 from jaxda.core.linalg import full_precision, safe_reciprocal, safe_sqrt, symmetric_root
 
@@ -34,7 +35,8 @@ def zero_sum_basis(size: int, dtype: Any) -> Float[Array, "M M-1"]:
 
 def random_rotation(key: PRNGKeyArray, members: int, dtype: Any = float) -> Float[Array, "M M"]:
     """A uniformly random orthogonal transform; it keeps the ensemble's mean and covariance."""
-    return keeping_ones(jax.random.orthogonal(key, members - 1, dtype=dtype))
+    q, r = lapack.qr(jax.random.normal(key, (members - 1, members - 1), dtype))
+    return keeping_ones(q * jnp.sign(jnp.diagonal(r))[None])
 
 
 @full_precision

@@ -8,10 +8,9 @@ the members or that of the observations.
 import math
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxda.core import linalg
+from jaxda.core import lapack, linalg
 from jaxda.core.evidence import saturating_square
 from jaxda.transforms.apply import LowRankTransform, Transform, as_matrix
 
@@ -24,7 +23,7 @@ def _log_evidence(
     scaled: Float[Array, "M p"],
     innovation: Float[Array, " p"],
     weights: Float[Array, " M"],
-    gram: Array,
+    lower: Array,
 ) -> Float[Array, ""]:
     """log N(innovation; 0, I + scaled' scaled), less its constant.
 
@@ -32,7 +31,7 @@ def _log_evidence(
     does not cancel as the Woodbury form does when the observations are precise.
     """
     misfit = saturating_square(innovation - weights @ scaled).sum()
-    return -0.5 * (misfit + saturating_square(weights).sum() + linalg.shifted_log_det(gram))
+    return -0.5 * (misfit + saturating_square(weights).sum() + linalg.cholesky_log_det(lower))
 
 
 @linalg.full_precision
@@ -54,7 +53,7 @@ def square_root_analysis(
         root = linalg.shifted_inverse_root(gram)
         weights = root @ (root @ (scaled @ innovation))
         transform = root + weights[:, None] / norm
-    return transform, _log_evidence(scaled, innovation, weights, gram)
+    return transform, _log_evidence(scaled, innovation, weights, linalg.shifted_cholesky(gram))
 
 
 @linalg.full_precision
@@ -70,15 +69,17 @@ def perturbed_analysis(
     departures = innovation[None] + perturbations - perturbations.mean(0, keepdims=True) - anomalies
     if _in_observation_space(anomalies):
         gram = scaled.T @ scaled
-        solved = cho_solve((linalg.shifted_cholesky(gram), True), departures.T).T
+        lower = linalg.shifted_cholesky(gram)
+        solved = lapack.cho_solve(lower, departures.T).T
         weights = scaled @ solved.mean(axis=0)
         transform = LowRankTransform(scaled, solved / norm)
     else:
         gram = scaled @ scaled.T
-        solved = cho_solve((linalg.shifted_cholesky(gram), True), scaled @ departures.T)
+        lower = linalg.shifted_cholesky(gram)
+        solved = lapack.cho_solve(lower, scaled @ departures.T)
         weights = solved.mean(axis=1)
         transform = jnp.eye(len(gram), dtype=gram.dtype) + solved / norm
-    return transform, _log_evidence(scaled, innovation, weights, gram)
+    return transform, _log_evidence(scaled, innovation, weights, lower)
 
 
 def square_root_transform(
