@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxda.cli import runtime
+from jaxda.cli.figures import check_suffix, write_figure
 from jaxda.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxda.core.result import Result
     from jaxda.io.experiment import Experiment
 
-_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 _MOST_LISTED = 8
 
 
@@ -44,7 +44,6 @@ def run(
     print(f"Wrote {out}")
     if figure is not None:
         _draw(loaded, result, figure)
-        print(f"Wrote {figure}")
 
 
 def _figure_path(out: Path, figure: Path | None, no_figure: bool) -> Path | None:
@@ -54,8 +53,7 @@ def _figure_path(out: Path, figure: Path | None, no_figure: bool) -> Path | None
         return None
     if figure is None:
         return out.parent / f"{out.stem}.png"
-    if figure.suffix.lower() not in _FIGURE_SUFFIXES:
-        raise InputError(f"--figure must end in {', '.join(_FIGURE_SUFFIXES)}, but is {figure}.")
+    check_suffix("--figure", figure)
     return figure
 
 
@@ -87,10 +85,8 @@ def _summary(experiment: "Experiment", result: "Result") -> list[str]:
 
 def _draw(experiment: "Experiment", result: "Result", path: Path) -> None:
     from jaxda import plot
-    from jaxda.io.output import replacing
 
     figure = plot.estimate(
         result, experiment.observations, model=experiment.model, names=experiment.names
     )
-    with replacing(path) as draft:
-        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=150)
+    write_figure(figure, path)

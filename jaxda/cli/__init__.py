@@ -1,0 +1,47 @@
+"""The command line. Commands import the library inside their bodies, so that --help is quick."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from jaxda import __version__
+from jaxda.cli import demo, reproduce, run
+from jaxda.core.errors import AssimilationWarning, JaxdaError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command()(demo.demo)
+app.command()(run.run)
+app.command()(reproduce.reproduce)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxda {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Differentiable data assimilation in JAX."""
+
+
+def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. What the user can mend is reported without a traceback."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _print_warning
+        warnings.simplefilter("default", AssimilationWarning)
+        try:
+            app(arguments, prog_name="jaxda")
+        except (JaxdaError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            raise SystemExit(1) from None

@@ -1,0 +1,32 @@
+"""Where commands write their figures."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxda.core.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def check_suffix(option: str, path: Path) -> None:
+    if path.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"{option} must end in {', '.join(_SUFFIXES)}, but is {path}.")
+
+
+def check_figure_path(path: Path) -> None:
+    """Refuse, before the work, an --out to which no figure can be written."""
+    from jaxda.io.output import check_outputs
+
+    check_suffix("--out", path)
+    check_outputs([path], [])
+
+
+def write_figure(figure: "Figure", path: Path) -> None:
+    from jaxda.io.output import replacing
+
+    with replacing(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=150)
+    print(f"Wrote {path}")

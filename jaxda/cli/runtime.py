@@ -1,0 +1,31 @@
+"""What the commands share."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
+
+
+def use_float64() -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+
+
+def is_watched() -> bool:
+    """Whether a progress bar would reach a person rather than a log."""
+    return sys.stderr.isatty()
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(*header, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for row in rows:
+        table.add_row(*row)
+    # A log has no width, and a wrapped row would be hard to search for.
+    Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(table)

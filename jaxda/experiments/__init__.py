@@ -1,0 +1,31 @@
+"""Published experiments, as `jaxda reproduce` reruns them. Not part of the public Python API."""
+
+import importlib
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from jaxda.experiments.report import Effort, Report
+
+
+class Study(NamedTuple):
+    """An experiment, named by where its function is so that listing it imports nothing."""
+
+    summary: str
+    module: str
+    function: str
+
+    def run(self, effort: "Effort") -> "Report":
+        module = importlib.import_module(f"{__name__}.{self.module}")
+        return getattr(module, self.function)(effort)
+
+
+STUDIES = {
+    "lorenz63-filters": Study(
+        "ETKF, EnKF and particle filter on Lorenz 63, against DAPPER's scores",
+        "standard_filters",
+        "lorenz63",
+    ),
+    "lorenz96-filters": Study(
+        "EnKF, ETKF and LETKF on Lorenz 96, against DAPPER's scores", "standard_filters", "lorenz96"
+    ),
+}

@@ -1,0 +1,60 @@
+"""Repeat a twin experiment under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxda.core.host import HostArray
+from jaxda.core.layout import State
+from jaxda.core.problem import StateSpaceModel
+from jaxda.core.result import Result
+from jaxda.core.status import Status
+from jaxda.filters.driver import assimilate
+from jaxda.filters.free_run import simulate
+from jaxda.filters.method import Method
+
+Score = Callable[[Result, State], PyTree]
+
+
+def repeat_twins(
+    model: StateSpaceModel,
+    times: np.ndarray,
+    method: Method,
+    score: Score,
+    repeats: int,
+    seed: int,
+    **options: Any,
+) -> tuple[PyTree[np.ndarray], Status]:
+    """`score(result, truth)` and the status of each repeat, which has a truth of its own.
+
+    A seed gives every method the same truths and observations, so that differences are paired.
+    """
+    keys = jax.random.split(jax.random.key(seed), repeats)
+    return jax.device_get(_repeat(model, HostArray(times), method, score, keys, options))
+
+
+@eqx.filter_jit
+def _repeat(
+    model: StateSpaceModel,
+    times: HostArray,
+    method: Method,
+    score: Score,
+    keys: PRNGKeyArray,
+    options: dict[str, Any],
+) -> tuple[PyTree, Status]:
+    def run(key: PRNGKeyArray) -> tuple[PyTree, Status]:
+        truth, observations = simulate(model, times.values, key=key, throw=False)
+        result = assimilate(model, observations, method, key=key, throw=False, **options)
+        return score(result, truth), result.status
+
+    return jax.vmap(run)(keys)
+
+
+def trouble(status: Status) -> str:
+    """A note on the repeats that went wrong; none is ever left out of a mean."""
+    counts = {"failed": np.sum(status.code != 0), "lost track": np.sum(status.lost_track)}
+    return ", ".join(f"{n} of {len(status.code)} {what}" for what, n in counts.items() if n)
