@@ -1,0 +1,31 @@
+"""What the benchmarks share."""
+
+import os
+import platform
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+
+def seconds(function):
+    """The wall time of one call, until its arrays are ready, and what it returned."""
+    start = time.perf_counter()
+    value = jax.block_until_ready(function())
+    return time.perf_counter() - start, value
+
+
+def describe_machine(*packages):
+    processor = platform.processor() or platform.machine()
+    if (cpuinfo := Path("/proc/cpuinfo")).exists():
+        names = [line for line in cpuinfo.read_text().splitlines() if line.startswith("model name")]
+        processor = names[0].split(": ")[1] if names else processor
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jaxda", "jax", "numpy", *packages))
+    return f"{processor}, {os.cpu_count()} cores; JAX on {jax.default_backend()}; {versions}"
+
+
+def print_table(header, rows):
+    """In Markdown, as the docs show it."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
