@@ -26,8 +26,12 @@ from .filters.ensemble_kalman import ETKF as ETKF
 from .filters.ensemble_kalman import EnKF as EnKF
 from .filters.free_run import forecast as forecast
 from .filters.free_run import simulate as simulate
+from .filters.hybrid import Hybrid as Hybrid
 from .filters.kalman import Kalman as Kalman
 from .filters.particle import ParticleFilter as ParticleFilter
+from .filters.weighted import ETPF as ETPF
+from .filters.weighted import NETF as NETF
+from .transforms.autocorrelation import Autocorrelation as Autocorrelation
 from .transforms.localization import GaspariCohn as GaspariCohn
 from .transforms.localization import GaussianTaper as GaussianTaper
 

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import equinox as eqx
 
+from jaxda.core.errors import InputError
 from jaxda.core.grid import Grid
 from jaxda.core.layout import Inputs, Layout, Scalar, State
 from jaxda.core.noise import Noise
@@ -23,6 +24,11 @@ class Dynamics(eqx.Module):
     # Whether a step may be shorter than dt, to land on any time.
     continuous: ClassVar[bool] = False
 
+    @property
+    def memory(self) -> int:
+        """How many earlier steps one step reads."""
+        return 0
+
     @abc.abstractmethod
     def advance(self, t: Scalar, x: State, inputs: Inputs, h: Scalar, shock: State | None) -> State:
         """The state at t + h. `shock` is a draw from N(0, noise), or None if there is no noise."""
@@ -34,3 +40,19 @@ class Dynamics(eqx.Module):
     def sites(self) -> Grid | None:
         """Where the state's entries lie, if the model knows."""
         return None
+
+
+class DelayDynamics(Dynamics):
+    """A model whose step reads the `memory` states before the present one."""
+
+    @abc.abstractmethod
+    def advance_from(
+        self, t: Scalar, x: State, past: State, inputs: Inputs, h: Scalar, shock: State | None
+    ) -> State:
+        """As `advance`. `past` has a leading axis over those earlier steps, oldest first."""
+
+    def advance(self, t: Scalar, x: State, inputs: Inputs, h: Scalar, shock: State | None) -> State:
+        raise InputError(
+            f"{type(self).__name__} has a delay, and this method does not carry a history. "
+            "Use an ensemble filter, such as ETKF, ETPF or ParticleFilter."
+        )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
+from jaxda.core.layout import Layout, State
 from jaxda.core.linalg import full_precision
 
 
@@ -15,6 +16,21 @@ def normalize(log_weights: Float[Array, " M"]) -> tuple[Float[Array, " M"], Floa
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
     total = logsumexp(log_weights - peak)
     return log_weights - peak - total, peak + total
+
+
+def weights_of(log_weights: Float[Array, " M"]) -> Float[Array, " M"]:
+    return jnp.exp(normalize(log_weights)[0])
+
+
+def flat_members(ensemble: State) -> Float[Array, "M n"]:
+    return Layout.of(ensemble, leading=1).flatten(jax.tree.map(jnp.asarray, ensemble))
+
+
+@full_precision
+def gram(ensemble: State, log_weights: Float[Array, " M"] | None = None) -> Float[Array, "M M"]:
+    """The inner products of the members' departures from their mean."""
+    _, anomalies = center(flat_members(ensemble), log_weights)
+    return anomalies @ anomalies.T
 
 
 def effective_size(log_weights: Float[Array, "*batch M"]) -> Float[Array, "*batch"]:

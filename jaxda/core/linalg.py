@@ -163,6 +163,25 @@ def _compress_factor_jvp(
     return (square, kept, dropped), (tangents[0] @ kept, dropped @ turn.T, -kept @ turn)
 
 
+@jax.custom_jvp
+@full_precision
+def polar_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The orthogonal matrix nearest to `matrix`: U V' from its singular value decomposition."""
+    # LAPACK's SVD may never return from a matrix that is not finite.
+    finite = jnp.isfinite(matrix).all()
+    left, _, right = lapack.svd(jnp.where(finite, matrix, 0))
+    return jnp.where(finite, left @ right, jnp.nan)
+
+
+@polar_factor.defjvp
+@full_precision
+def _polar_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Unlike the singular vectors' derivative, this one has no differences of singular values.
+    rotation = polar_factor(primals[0])
+    stretch, turn = rotation.T @ primals[0], rotation.T @ tangents[0]
+    return rotation, rotation @ _solve_sylvester((stretch + stretch.T) / 2, turn - turn.T)
+
+
 def cholesky_log_det(lower: Float[Array, "n n"]) -> Float[Array, ""]:
     """log det(lower lower')."""
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))

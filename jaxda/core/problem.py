@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxda.core.arguments import instance_of
 from jaxda.core.covariance import Covariance, DenseCovariance, DiagonalCovariance
 from jaxda.core.distributions import Distribution
-from jaxda.core.dynamics import Dynamics
+from jaxda.core.dynamics import DelayDynamics, Dynamics
 from jaxda.core.errors import InputError
 from jaxda.core.evidence import Evidence
 from jaxda.core.layout import Inputs, Layout
@@ -105,28 +105,41 @@ class Problem(eqx.Module):
         cycle: Cycle,
         index: Int[Array, ""],
         inputs: Inputs,
+        past: Float[Array, "memory n"] | None = None,
     ) -> Float[Array, " n"]:
         """Model step number `index` of the cycle, driven by standard normal numbers."""
-        shock = None
+        dynamics, h, shock = self.model.dynamics, cycle.step_size, None
         if self.process_noise is not None:
             shock = self.shock_layout.unflatten(self.process_noise.color(white))
-        t = cycle.start + index.astype(cycle.step_size.dtype) * cycle.step_size
-        state = self.layout.unflatten(x)
-        return self.layout.flatten(
-            self.model.dynamics.advance(t, state, inputs, cycle.step_size, shock)
-        )
+        t, state = cycle.start + index.astype(h.dtype) * h, self.layout.unflatten(x)
+        if past is None:
+            return self.layout.flatten(dynamics.advance(t, state, inputs, h, shock))
+        assert isinstance(dynamics, DelayDynamics)
+        history = self.layout.unflatten(past)
+        return self.layout.flatten(dynamics.advance_from(t, state, history, inputs, h, shock))
+
+    def step_ensemble(
+        self,
+        members: Float[Array, "M n"],
+        cycle: Cycle,
+        index: Int[Array, ""],
+        inputs: Inputs,
+        key: PRNGKeyArray,
+        past: Float[Array, "M memory n"] | None = None,
+    ) -> Float[Array, "M n"]:
+        """`step` for every member, with noise drawn from the cycle's key."""
+        shape = (len(members), self.white_size)
+        white = jax.random.normal(jax.random.fold_in(key, index), shape, members.dtype)
+        step = jax.vmap(lambda x, w, past: self.step(x, w, cycle, index, inputs, past))
+        return step(members, white, past)
 
     def propagate(
         self, members: Float[Array, "M n"], cycle: Cycle, inputs: Inputs, key: PRNGKeyArray
     ) -> Float[Array, "M n"]:
         """Carry every member through the cycle's interval, over which `inputs` hold."""
-
-        def step_all(index: Array, members: Array) -> Array:
-            shape = (len(members), self.white_size)
-            white = jax.random.normal(jax.random.fold_in(key, index), shape, members.dtype)
-            return jax.vmap(lambda x, w: self.step(x, w, cycle, index, inputs))(members, white)
-
-        return cycle.stepping.repeat(step_all, cycle.steps, members)
+        return cycle.stepping.repeat(
+            lambda index, x: self.step_ensemble(x, cycle, index, inputs, key), cycle.steps, members
+        )
 
     def predict(self, x: Float[Array, " n"], cycle: Cycle) -> Float[Array, " p"]:
         """The noise-free observation of one state."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.core.layout import State
+from jaxda.core.linalg import safe_sqrt
 from jaxda.core.status import Status
 from jaxda.core.times import TimeAxis
 
@@ -26,6 +27,7 @@ class Estimate(eqx.Module):
         ensemble: the members, (T, M, ...), with `save="ensemble"`.
         log_weights: their normalised log-weights, (T, M), if the method has weights.
         covariance: (T, n, n) over the flattened state, with `save="covariance"`.
+        gaussian: whether the law is the Gaussian with these moments, as it is for `Kalman`.
     """
 
     axis: TimeAxis = eqx.field(static=True)
@@ -34,6 +36,7 @@ class Estimate(eqx.Module):
     ensemble: State | None
     log_weights: Float[Array, "T M"] | None
     covariance: Float[Array, "T n n"] | None
+    gaussian: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def times(self) -> np.ndarray:
@@ -47,7 +50,7 @@ class Estimate(eqx.Module):
 
     @property
     def std(self) -> State:
-        return jax.tree.map(jnp.sqrt, self.variance)
+        return jax.tree.map(safe_sqrt, self.variance)
 
     def to_xarray(self, **names: Any) -> "xarray.Dataset":
         """A labelled dataset; `jaxda.io.dataset.to_dataset` lists the options."""
@@ -61,6 +64,7 @@ class Result(Estimate):
 
     Attributes:
         smoothed: the estimate given up to `lag` later observations; at lag 0, the filtered one.
+            With `lag_steps` it is at every model step, and has its own `times`.
         forecast: the estimate just before each analysis, with `save="forecast"`.
         revised: after `resume=`, new smoothed estimates for the earlier run's last `lag` times.
         log_likelihoods: log p(y_k | earlier observations), (T,).
@@ -70,6 +74,7 @@ class Result(Estimate):
         innovation_variance: the variance that the filter expected of it, (T, p).
         status: whether the run failed, and its doubts.
         state: the point from which `assimilate(resume=)` and `forecast` go on.
+        lag: the `lag` or `lag_steps` of the run.
     """
 
     smoothed: Estimate
@@ -82,6 +87,11 @@ class Result(Estimate):
     status: Status
     state: "Checkpoint"
     lag: int | Literal["all"] = eqx.field(static=True)
+
+    @property
+    def smooths(self) -> bool:
+        """Whether `smoothed` holds anything that the filtered estimate does not."""
+        return self.lag != 0 or self.smoothed.axis != self.axis
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:

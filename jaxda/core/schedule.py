@@ -1,11 +1,8 @@
 """Cut the intervals between observations into model steps, and loop over those steps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,12 +11,10 @@ from jaxtyping import Array, Float, Int
 from jaxda.core.dynamics import Dynamics
 from jaxda.core.errors import InputError
 from jaxda.core.layout import Inputs
+from jaxda.core.loops import Body, Carry, repeat_up_to
 from jaxda.core.times import TimeAxis
 
-Carry = TypeVar("Carry")
-
 MAX_STEPS = 10**9
-_BRANCHING = 8
 
 
 @dataclass(frozen=True)
@@ -38,12 +33,12 @@ class Stepping:
         # A power of two, so that most new records reuse the compiled program.
         return Stepping(1 << (longest - 1).bit_length(), regular=False, skips=True)
 
-    def repeat(
-        self, body: Callable[[Int[Array, ""], Carry], Carry], count: Int[Array, ""], carry: Carry
-    ) -> Carry:
+    def repeat(self, body: Body[Carry], count: Int[Array, ""], carry: Carry) -> Carry:
         """Apply `body(index, carry)` `count` times, in a loop that `grad` can reverse."""
+        if self.bound == 0:
+            return carry
         if not self.regular:
-            return _repeat_up_to(self.bound, body, count, jnp.int32(0), carry)
+            return repeat_up_to(self.bound, body, count, carry)
 
         def run(carry: Carry) -> Carry:
             if self.bound == 1:
@@ -52,27 +47,6 @@ class Stepping:
             return lax.scan(lambda carry, index: (body(index, carry), None), carry, indices)[0]
 
         return lax.cond(count > 0, run, lambda carry: carry, carry) if self.skips else run(carry)
-
-
-def _repeat_up_to(
-    bound: int, body: Callable[[Array, Carry], Carry], count: Array, first: Array, carry: Carry
-) -> Carry:
-    """A tree of scans that skips idle branches, so that one long gap does not slow every cycle."""
-    if bound == 1:
-        return body(first, carry)
-    width = 1
-    while width * _BRANCHING < bound:
-        width *= _BRANCHING
-
-    # Without recomputation, `grad` would keep `bound` steps for every cycle.
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def branch(carry: Carry, start: Array) -> tuple[Carry, None]:
-        def run(carry: Carry) -> Carry:
-            return _repeat_up_to(width, body, count, start, carry)
-
-        return lax.cond(start < count, run, lambda carry: carry, carry), None
-
-    return lax.scan(branch, carry, first + jnp.arange(0, bound, width, dtype=jnp.int32))[0]
 
 
 class Cycle(eqx.Module):
@@ -104,6 +78,19 @@ def plan_cycles(
     sizes = np.where((counts > 0) & dynamics.continuous, sizes, dynamics.dt)
     arrays = (starts, times, sizes, counts.astype(np.int32))
     return Cycle(*arrays, inputs, values, noise, Stepping.of(counts))  # pyright: ignore
+
+
+def step_axis(cycles: Cycle, axis: TimeAxis, with_start: bool) -> tuple[TimeAxis, np.ndarray]:
+    """The time of every model step, and its row when each cycle's steps end a block of `bound`."""
+    counts, bound = np.asarray(cycles.steps), cycles.stepping.bound
+    cycle = np.repeat(np.arange(len(counts)), counts)
+    to_go = np.cumsum(counts)[cycle] - 1 - np.arange(len(cycle))
+    early = to_go * np.asarray(cycles.step_size)[cycle]
+    rows = (cycle + 1) * bound - 1 - to_go
+    if with_start:
+        cycle = np.concatenate([[0], cycle])
+        early = np.concatenate([[counts[0] * np.asarray(cycles.step_size)[0]], early])
+    return axis.before(cycle, early), rows
 
 
 def _step_counts(dynamics: Dynamics, axis: TimeAxis, starts: np.ndarray) -> np.ndarray:

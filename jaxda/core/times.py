@@ -92,6 +92,14 @@ class TimeAxis:
     def _kind(self) -> str:
         return "numbers" if self.unit is None else f"dates with time_unit {self.unit.item()}"
 
+    def before(self, rows: np.ndarray, early: np.ndarray) -> "TimeAxis":
+        """The times that lie `early` units of model time before those of these rows."""
+        if self.unit is None:
+            return replace(self, host=HostArray(self.values[rows] - early))
+        tick = np.timedelta64(1, "us")
+        ticks = np.rint(early * (self.unit / tick)).astype(np.int64)
+        return replace(self, host=HostArray(self.labels[rows] - ticks * tick))
+
     def joined(self, later: "TimeAxis") -> "TimeAxis":
         return replace(self, host=HostArray(np.concatenate([self.labels, later.labels])))
 

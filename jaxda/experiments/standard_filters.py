@@ -110,7 +110,7 @@ def _figure(title: str, measurements: list[Measurement]) -> "Figure":
             mean, row, xerr=2 * error, fmt="o", color=canvas.BLUE, capsize=3
         )
         (handles["published"],) = panel.plot(
-            measurement.expected[0], row, "|", color=canvas.VERMILION, markersize=22, mew=2
+            measurement.expected[0], row, "|", color=canvas.VERMILION, markersize=14, mew=2
         )
     panel.set_yticks(range(len(measurements)), [row.label for row in measurements])
     panel.set(xlabel=f"RMSE, {title}", ylim=(len(measurements) - 0.5, -0.5))

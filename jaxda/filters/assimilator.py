@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxda.core.arguments import cast_floats, instance_of, one_of, random_key, whole_number
@@ -18,7 +19,7 @@ from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.schedule import Cycle, plan_cycles
 from jaxda.core.status import Fault, first_fault
 from jaxda.filters import requirements
-from jaxda.filters.method import Belief, Marginal, Method, all_finite
+from jaxda.filters.method import Belief, Marginal, Method, Window, all_finite
 from jaxda.filters.streams import Stream
 
 SAVE_OPTIONS = ("ensemble", "covariance", "forecast")
@@ -34,7 +35,11 @@ class FilterState(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What one cycle gives. `smoothed` is for the time `lag` observations earlier."""
+    """What one cycle gives.
+
+    `smoothed` is for the time `lag` observations earlier. With `lag_steps` it is a stack that ends
+    with the model steps which left the window in this cycle.
+    """
 
     filtered: Marginal
     smoothed: Marginal | None
@@ -67,6 +72,16 @@ def members_argument(members: int | None, model: StateSpaceModel, who: str) -> i
     return whole_number("members", members, 2)
 
 
+def lag_argument(lag: Any, lag_steps: Any) -> tuple[int | Literal["all"], bool]:
+    """The lag, and whether it counts model steps."""
+    if lag_steps is not None and lag != 0:
+        raise InputError("Give lag, in observations, or lag_steps, in model steps, but not both.")
+    name, value = ("lag", lag) if lag_steps is None else ("lag_steps", lag_steps)
+    if isinstance(value, str) and value != "all":
+        raise InputError(f'{name} must be a whole number or "all", but is {value!r}.')
+    return "all" if isinstance(value, str) else whole_number(name, value, 0), lag_steps is not None
+
+
 class Assimilator(eqx.Module):
     """A checked problem, cut into cycles, for a loop of your own.
 
@@ -74,14 +89,14 @@ class Assimilator(eqx.Module):
         state, records = jax.lax.scan(run.step, run.init(key), run.cycles)
 
     `init` and `step` are pure and never raise on a diverged run: read `Record.fault`. The arguments
-    are those of `assimilate`, except that `lag` must be a number.
+    are those of `assimilate`, except that a lag must be a number.
     """
 
     model: StateSpaceModel
     method: Method
     cycles: Cycle
     members: int = eqx.field(static=True)
-    lag: int = eqx.field(static=True)
+    window: Window = eqx.field(static=True)
     save: frozenset[str] = eqx.field(static=True)
 
     def __init__(
@@ -92,15 +107,19 @@ class Assimilator(eqx.Module):
         *,
         members: int | None = None,
         lag: int = 0,
+        lag_steps: int | None = None,
         save: str | Iterable[str] | None = None,
     ) -> None:
         check_problem(model, observations, method)
         name = type(method).__name__
         self.members = members_argument(members, model, name) if method.has_members else 0
-        self.lag = whole_number("lag", lag, 0)
+        length, by_steps = lag_argument(lag, lag_steps)
+        self.window = Window(whole_number("lag", length, 0), by_steps, model.dynamics.memory)
         self.save = save_argument(save, method.has_members)
         requirements.invertible_noise(model, observations)
-        method = method.prepare(model, observations)
+        intervals = np.diff(observations.times)
+        interval = float(np.median(intervals)) if len(intervals) else model.dynamics.dt
+        method = method.prepare(model, observations, self.window.ages(interval, model.dynamics.dt))
 
         data = observations.inputs, observations.values, observations.noise
         start = model.start_time(observations.axis)
@@ -116,7 +135,8 @@ class Assimilator(eqx.Module):
         cycle = first_row(self.cycles)
         problem = Problem(self.model, cycle)
         belief = self.method.start(problem, self.members, Stream.INITIAL.key(key))
-        return FilterState(belief.with_lag(self.lag), cycle.inputs, jnp.int32(0), key)
+        belief = belief.with_lag(self.window.lag, self.window.by_steps)
+        return FilterState(belief, cycle.inputs, jnp.int32(0), key)
 
     @property
     def step(self) -> Callable[[FilterState, Cycle], tuple[FilterState, Record]]:
@@ -129,12 +149,18 @@ class Assimilator(eqx.Module):
         self, problem: Problem, state: FilterState, cycle: Cycle
     ) -> tuple[FilterState, Record]:
         belief, inputs, number, key = state
-        forecast_key, analysis_key = (
-            Stream.FORECAST.key(key, number),
-            Stream.ANALYSIS.key(key, number),
+        prior = self.method.forecast(
+            problem, belief, cycle, inputs, Stream.FORECAST.key(key, number)
         )
-        prior = self.method.forecast(problem, belief, cycle, inputs, forecast_key)
-        posterior, report = self.method.analyze(problem, prior, cycle, analysis_key)
+        smoothed = None
+        if self.window.by_steps:
+            smoothed = prior.oldest(cycle.stepping.bound)
+            prior = prior.with_lag(self.window.lag, by_steps=True)
+        posterior, report = self.method.analyze(
+            problem, prior, cycle, Stream.ANALYSIS.key(key, number)
+        )
+        if self.window.lag and not self.window.by_steps:
+            smoothed = first_row(posterior.oldest(1))
 
         def keep(marginal: Marginal) -> Marginal:
             return marginal.kept(self.save, problem.layout)
@@ -151,7 +177,7 @@ class Assimilator(eqx.Module):
         fault = jnp.where(report.fault != 0, report.fault, first_fault((~sound, Fault.ANALYSIS)))
         return FilterState(posterior, cycle.inputs, number + 1, key), Record(
             filtered=keep(filtered),
-            smoothed=keep(posterior.oldest()) if self.lag else None,
+            smoothed=None if smoothed is None else keep(smoothed),
             forecast=keep(prior.present()) if "forecast" in self.save else None,
             log_likelihood=report.log_likelihood,
             ess=report.ess,

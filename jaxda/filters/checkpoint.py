@@ -24,6 +24,7 @@ class Checkpoint(eqx.Module):
     method: str = eqx.field(static=True)
     members: int = eqx.field(static=True)
     lag: int | Literal["all"] = eqx.field(static=True)
+    lag_steps: int | Literal["all"] | None = eqx.field(static=True)
 
     @property
     def time(self) -> float:

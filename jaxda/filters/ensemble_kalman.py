@@ -10,12 +10,22 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.arguments import flag
 from jaxda.core.evidence import Evidence
+from jaxda.core.problem import StateSpaceModel
+from jaxda.filters import requirements
 from jaxda.filters.local import Report
-from jaxda.filters.transform import TransformFilter
+from jaxda.filters.transform import SingleTransform, Stage, Trajectories
 from jaxda.transforms.apply import Transform, apply_transform
 from jaxda.transforms.localization import Taper
 from jaxda.transforms.perturb import random_rotation
 from jaxda.transforms.square_root import perturbed_analysis, square_root_analysis
+
+
+class _KalmanTransform(SingleTransform):
+    def check(self, model: StateSpaceModel) -> None:
+        requirements.gaussian_observations(self, model)
+
+    def lost_members(self) -> float:
+        return 1.0
 
 
 def _report(evidence: Evidence, log_evidence: Float[Array, ""]) -> Report:
@@ -24,7 +34,7 @@ def _report(evidence: Evidence, log_evidence: Float[Array, ""]) -> Report:
     return Report(log_evidence + jnp.sum(evidence.log_normalizers), members)
 
 
-class EnKF(TransformFilter):
+class EnKF(_KalmanTransform):
     """The stochastic ensemble Kalman filter; with a lag, the ensemble Kalman smoother (EnKS).
 
     Member i moves by K (y + e_i - h(x_i)), with K the ensemble's Kalman gain and e_i centred draws
@@ -37,11 +47,12 @@ class EnKF(TransformFilter):
     """
 
     def update(
-        self, trajectories: Float[Array, "M window n"], evidence: Evidence, key: PRNGKeyArray
-    ) -> tuple[Float[Array, "M window n"], Report]:
+        self, trajectories: Trajectories, stage: Stage, key: PRNGKeyArray
+    ) -> tuple[Trajectories, Report]:
         # Drawn here, so that every site perturbs a given observation in the same way.
-        draws = jax.random.normal(key, evidence.log_terms.shape, trajectories.dtype)
-        return super().update(trajectories, replace(evidence, perturbations=draws), key)
+        draws = jax.random.normal(key, stage.evidence.log_terms.shape, trajectories.dtype)
+        evidence = replace(stage.evidence, perturbations=draws)
+        return super().update(trajectories, stage._replace(evidence=evidence), key)
 
     def transform(
         self, states: Float[Array, "M d"], evidence: Evidence, key: PRNGKeyArray
@@ -56,7 +67,7 @@ class EnKF(TransformFilter):
         return transform, _report(evidence, log_evidence)
 
 
-class ETKF(TransformFilter):
+class ETKF(_KalmanTransform):
     """The ensemble transform Kalman filter, with the symmetric square root.
 
     With a lag it is the ensemble square-root smoother (ESRS), and with a taper the LETKF. The
@@ -84,9 +95,9 @@ class ETKF(TransformFilter):
         self.rotate = flag("rotate", rotate)
 
     def update(
-        self, trajectories: Float[Array, "M window n"], evidence: Evidence, key: PRNGKeyArray
-    ) -> tuple[Float[Array, "M window n"], Report]:
-        trajectories, report = super().update(trajectories, evidence, key)
+        self, trajectories: Trajectories, stage: Stage, key: PRNGKeyArray
+    ) -> tuple[Trajectories, Report]:
+        trajectories, report = super().update(trajectories, stage, key)
         if self.rotate:
             rotation = random_rotation(key, len(trajectories), trajectories.dtype)
             trajectories = apply_transform(rotation, trajectories)

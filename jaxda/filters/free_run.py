@@ -16,7 +16,7 @@ from jaxda.core.layout import Inputs, State
 from jaxda.core.observations import Observations, covariates
 from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.result import Estimate, Result
-from jaxda.core.schedule import Cycle, plan_cycles
+from jaxda.core.schedule import Cycle, plan_cycles, step_axis
 from jaxda.core.status import Fault, Status, enforce, first_fault
 from jaxda.core.times import TimeAxis
 from jaxda.filters import requirements
@@ -44,12 +44,14 @@ def simulate(
     inputs: Any = None,
     noise: Any = None,
     time_unit: Any = None,
+    every_step: bool = False,
     throw: bool = True,
 ) -> tuple[State, Observations]:
     """Draw one true trajectory from the model, and noisy observations of it.
 
     `inputs`, `noise` and `time_unit` are as in `Observations`. The key may be the one that you give
-    to `assimilate`: the two draw from separate streams.
+    to `assimilate`: the two draw from separate streams. With `every_step`, the truth is given
+    at the start and at every model step: the times of `smoothed` under `lag_steps`.
 
     Returns:
         The true states, with a leading axis of length T, and the observations.
@@ -63,7 +65,9 @@ def simulate(
     if noise is not None:
         columns = _columns(*_plan(model, axis, start, inputs))
         noise = Observations(axis, np.zeros((len(axis), columns)), noise).noise
-    truth, values, status = _simulate(*_plan(model, axis, start, inputs, noise), key)
+    model, cycles = _plan(model, axis, start, inputs, noise)
+    rows = step_axis(cycles, axis, True)[1] if flag("every_step", every_step) else None
+    truth, values, status = _simulate(model, cycles, key, rows)
     if flag("throw", throw):
         truth, values = enforce(status, axis, (truth, values))
     # Infinities are refused as observations; without `throw`, a failed run is all missing instead.
@@ -81,9 +85,9 @@ def _columns(model: StateSpaceModel, cycles: Cycle) -> int:
 
 @eqx.filter_jit
 def _simulate(
-    model: StateSpaceModel, cycles: Cycle, key: PRNGKeyArray
+    model: StateSpaceModel, cycles: Cycle, key: PRNGKeyArray, step_rows: np.ndarray | None
 ) -> tuple[State, Float[Array, "T p"], Status]:
-    problem = Problem(model, first_row(cycles))
+    problem, by_steps = Problem(model, first_row(cycles)), step_rows is not None
 
     def body(state: FilterState, cycle: Cycle) -> tuple[FilterState, tuple[Array, ...]]:
         belief, inputs, number, _ = state
@@ -92,11 +96,16 @@ def _simulate(
         x = belief.members[0]
         y = problem.draw_observation(x, cycle, Stream.TRUE_OBSERVATION.key(key, number))
         fault = first_fault((~all_finite(x), Fault.FORECAST), (~all_finite(y), Fault.OBSERVATION))
+        if by_steps:
+            x = belief.trajectories[0, belief.shape.slots - cycle.stepping.bound :]
+            belief = belief.with_lag(0, by_steps)
         return FilterState(belief, cycle.inputs, number + 1, key), (x, y, fault)
 
-    belief = EnsembleBelief.draw(problem, 1, Stream.TRUE_INITIAL.key(key), weighted=False)
-    start = FilterState(belief, first_row(cycles).inputs, jnp.int32(0), key)
+    belief = EnsembleBelief.draw(problem, 1, Stream.TRUE_INITIAL.key(key))
+    start = FilterState(belief.with_lag(0, by_steps), first_row(cycles).inputs, jnp.int32(0), key)
     _, (truth, values, faults) = lax.scan(body, start, cycles)
+    if by_steps:
+        truth = jnp.concatenate([belief.members, lax.collapse(truth, 0, 2)[step_rows]])
     return problem.layout.unflatten(truth), values, Status.of(faults)
 
 
@@ -150,9 +159,9 @@ def forecast(
     marginals, status = _forecast(
         *_plan(model, axis, start, inputs), carry, count, chosen, random_key(key)
     )
-    return Estimate(
-        axis, *(enforce(status, axis, marginals) if flag("throw", throw) else marginals)
-    )
+    if flag("throw", throw):
+        marginals = enforce(status, axis, marginals)
+    return Estimate(axis, *marginals, gaussian=count == 0)
 
 
 @eqx.filter_jit
@@ -166,7 +175,7 @@ def _forecast(
 ) -> tuple[Marginal, Status]:
     problem = Problem(model, first_row(cycles))
     if carry is None:
-        belief = EnsembleBelief.draw(problem, members, Stream.INITIAL.key(key), weighted=False)
+        belief = EnsembleBelief.draw(problem, members, Stream.INITIAL.key(key))
         carry = FilterState(belief, first_row(cycles).inputs, jnp.int32(0), key)
 
     def body(state: FilterState, cycle: Cycle) -> tuple[FilterState, tuple[Marginal, Array]]:

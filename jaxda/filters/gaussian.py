@@ -9,6 +9,7 @@ pass is a chain of products: it inverts no covariance, and singular ones need no
 from dataclasses import replace
 from typing import NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,8 +18,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxda.core.layout import Inputs
 from jaxda.core.linalg import compress_factor, full_precision
 from jaxda.core.problem import Problem
-from jaxda.core.schedule import Cycle
-from jaxda.filters.method import Belief, Marginal, all_finite
+from jaxda.core.schedule import Cycle, Stepping
+from jaxda.filters.method import Belief, Marginal, Window, all_finite
 
 
 class _Link(NamedTuple):
@@ -50,40 +51,37 @@ class GaussianBelief(Belief):
     factor: Float[Array, "n n"]
     links: _Link
     newest: Int[Array, ""]
+    shape: Window = eqx.field(static=True)
 
     @staticmethod
     def of(mean: Float[Array, " n"], factor: Float[Array, "n k"]) -> "GaussianBelief":
         factor = square_factor(factor)
         link = _Link(mean, factor, mean, factor, factor)
         links = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), link)
-        return GaussianBelief(mean, factor, links, jnp.int32(0))
+        return GaussianBelief(mean, factor, links, jnp.int32(0), Window())
 
     @property
     def lag(self) -> int:
-        return len(self.links.mean)
+        return self.shape.lag
 
     def _in_order(self) -> _Link:
         if self.lag == 0:
             return self.links
         return jax.tree.map(lambda leaf: jnp.roll(leaf, -1 - self.newest, axis=0), self.links)
 
-    def with_lag(self, lag: int) -> Self:
+    def with_lag(self, lag: int, by_steps: bool = False) -> Self:
         def resize(leaf: Array) -> Array:
             padding = jnp.zeros((max(lag - self.lag, 0), *leaf.shape[1:]), leaf.dtype)
             return jnp.concatenate([padding, leaf[max(self.lag - lag, 0) :]])
 
-        return replace(
-            self, links=jax.tree.map(resize, self._in_order()), newest=jnp.int32(lag - 1)
-        )
+        links = jax.tree.map(resize, self._in_order())
+        return replace(self, links=links, newest=jnp.int32(lag - 1), shape=Window(lag, by_steps))
 
     def present(self) -> Marginal:
         return _marginal(self.mean, self.factor)
 
-    def oldest(self) -> Marginal:
-        return jax.tree.map(lambda leaf: leaf[0], self.window())
-
     @full_precision
-    def window(self) -> Marginal:
+    def oldest(self, count: int) -> Marginal:
         def step_back(later: tuple[Array, Array], link: _Link) -> tuple[tuple, Marginal]:
             center = link.shift + link.gain @ later[0]
             spread = square_factor(jnp.hstack([link.gain @ later[1], link.residual]))
@@ -92,10 +90,25 @@ class GaussianBelief(Belief):
 
         standard = jnp.zeros_like(self.mean), jnp.eye(len(self.mean), dtype=self.mean.dtype)
         _, past = lax.scan(step_back, standard, self._in_order(), reverse=True)
-        return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), past, self.present())
+        return jax.tree.map(
+            lambda a, b: jnp.concatenate([a, b[None]])[:count], past, self.present()
+        )
+
+    def advance(self, problem: Problem, cycle: Cycle, inputs: Inputs, key: PRNGKeyArray) -> Self:
+        if not self.shape.by_steps:
+            return self._link(problem, cycle, inputs)
+
+        def one_step(index: Array, belief: Self) -> Self:
+            start = cycle.start + index.astype(cycle.start.dtype) * cycle.step_size
+            single = replace(cycle, start=start, stepping=Stepping(1, regular=True, skips=False))
+            return belief._link(problem, single, inputs)
+
+        longer = self.with_lag(self.lag + cycle.stepping.bound, by_steps=True)
+        return cycle.stepping.repeat(one_step, cycle.steps, longer)
 
     @full_precision
-    def advance(self, problem: Problem, cycle: Cycle, inputs: Inputs, key: PRNGKeyArray) -> Self:
+    def _link(self, problem: Problem, cycle: Cycle, inputs: Inputs) -> Self:
+        """Take the cycle's steps, and join their two ends by one link."""
         n, dtype = len(self.mean), self.mean.dtype
         calm = jnp.zeros(problem.white_size, dtype)
 

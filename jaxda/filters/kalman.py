@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxda.core import lapack
@@ -39,7 +40,7 @@ class Kalman(Method):
     def __init__(self, inflation: Any = 1.0) -> None:
         self.inflation = hyperparameter("inflation", inflation, positive=True)
 
-    def prepare(self, model: StateSpaceModel, observations: Observations) -> Self:
+    def prepare(self, model: StateSpaceModel, observations: Observations, ages: np.ndarray) -> Self:
         requirements.gaussian_observations(self, model)
         return self
 

@@ -24,6 +24,11 @@ class Report(NamedTuple):
     ess: Float[Array, ""]
     unconverged: Bool[Array, ""] | None = None
 
+    def merged(self, shares: Float[Array, " count"]) -> "Report":
+        """One report from a stack of them: a weighted sum of log-likelihoods, else the worst."""
+        unconverged = None if self.unconverged is None else jnp.any(self.unconverged)
+        return Report(jnp.sum(shares * self.log_likelihood), jnp.min(self.ess), unconverged)
+
 
 Update: TypeAlias = Callable[[Float[Array, "M window k"], Evidence], tuple[Array, Report]]
 
@@ -34,7 +39,7 @@ def update_locally(
     """Apply `update` at each site, to its own entries, with the likelihood tapered about it."""
     neighborhood = taper.neighborhood
     assert neighborhood is not None
-    members, window, _ = trajectories.shape
+    members, window, size = trajectories.shape
     sites, reach = neighborhood.indices.shape
     if len(evidence.observed) < neighborhood.columns:
         raise InputError("Localisation needs a log_density with one term per entry, not their sum.")
@@ -43,18 +48,26 @@ def update_locally(
 
     def at_site(states: Array, indices: Array, weights: Array) -> tuple[Array, Report]:
         near = jax.tree.map(lambda leaf: leaf.at[indices].get(mode="promise_in_bounds"), rows)
-        return update(states, near.transposed().tempered(weights))
+        near = near.transposed()
+        updated, report = update(states, near.tempered(weights))
+        # Sinkhorn would shrink the spread even at a site that has nothing to learn.
+        return jnp.where(jnp.any(near.observed & (weights > 0)), updated, states), report
 
-    by_site = jnp.moveaxis(trajectories.reshape(members, window, -1, sites), -1, 0)
+    if neighborhood.entries is None:
+        by_site = jnp.moveaxis(trajectories.reshape(members, window, -1, sites), -1, 0)
+    else:
+        columns = jnp.pad(trajectories.reshape(members, -1), ((0, 0), (0, 1)))
+        by_site = jnp.moveaxis(columns[:, neighborhood.entries], 1, 0)
+        by_site = by_site.reshape(sites, members, -1, size // sites)
     per_site = members * (members + reach + by_site[0, 0].size)
     updated, reports = map_in_blocks(at_site, (by_site, neighborhood.indices, weights), per_site)
+    if neighborhood.places is None:
+        updated = jnp.moveaxis(updated, 0, -1)
+    else:
+        updated = jnp.moveaxis(updated, 0, 1).reshape(members, -1)[:, neighborhood.places]
 
     shares = _likelihood_shares(neighborhood.indices, weights, evidence.observed)
-    return jnp.moveaxis(updated, 0, -1).reshape(trajectories.shape), Report(
-        log_likelihood=jnp.sum(shares * reports.log_likelihood),
-        ess=jnp.min(reports.ess),
-        unconverged=None if reports.unconverged is None else jnp.any(reports.unconverged),
-    )
+    return updated.reshape(trajectories.shape), reports.merged(shares)
 
 
 def _likelihood_shares(

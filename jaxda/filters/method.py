@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxda.core.layout import Inputs, Layout, State
@@ -34,33 +35,55 @@ class Marginal(NamedTuple):
         )
 
 
+class Window(NamedTuple):
+    """Which earlier states a belief holds beside the present one.
+
+    The slots run from the oldest to the present. If the lag counts observations, they hold `lag`
+    observation times and then the `memory` steps that a delay model reads. If it counts steps,
+    they hold consecutive steps, enough for both purposes.
+    """
+
+    lag: int = 0
+    by_steps: bool = False
+    memory: int = 0
+
+    @property
+    def slots(self) -> int:
+        return 1 + (max(self.lag, self.memory) if self.by_steps else self.lag + self.memory)
+
+    def ages(self, interval: float, step: float) -> np.ndarray:
+        """How long before the present each slot lies, for a typical interval and step."""
+        if self.by_steps:
+            return step * np.arange(self.slots)[::-1]
+        return np.r_[interval * np.arange(self.lag, 0, -1), step * np.arange(self.memory, -1, -1)]
+
+
 class Belief(eqx.Module):
-    """The joint law of the flat state now and at the `lag` observation times before.
+    """The joint law of the flat state now and at the earlier times of a window.
 
     A marginal holds everything that could be saved; the compiler drops what is not.
     """
 
-    @property
-    @abc.abstractmethod
-    def lag(self) -> int: ...
+    shape: eqx.AbstractVar[Window]
 
     @abc.abstractmethod
     def present(self) -> Marginal: ...
 
     @abc.abstractmethod
-    def window(self) -> Marginal:
-        """The lag + 1 marginals, stacked from the oldest to the present."""
+    def oldest(self, count: int) -> Marginal:
+        """The first `count` of the lag + 1 marginals that end with the present, stacked."""
 
     @abc.abstractmethod
-    def oldest(self) -> Marginal: ...
-
-    @abc.abstractmethod
-    def with_lag(self, lag: int) -> Self:
+    def with_lag(self, lag: int, by_steps: bool = False) -> Self:
         """The same belief in a longer or shorter window."""
 
     @abc.abstractmethod
     def advance(self, problem: Problem, cycle: Cycle, inputs: Inputs, key: PRNGKeyArray) -> Self:
-        """Run the model to the cycle's time. The present joins the past, and the oldest leaves."""
+        """Run the model to the cycle's time.
+
+        If the lag counts observations, the present joins the past and the oldest leaves. If it
+        counts steps, none leaves: the lag grows by the bound on the cycle's steps.
+        """
 
     @abc.abstractmethod
     def is_finite(self) -> Bool[Array, ""]: ...
@@ -81,8 +104,11 @@ class Method(eqx.Module):
 
     has_members: ClassVar[bool] = True
 
-    def prepare(self, model: StateSpaceModel, observations: Observations) -> Self:
-        """On the host, before the run: refuse what the method cannot do, and fix its shapes."""
+    def prepare(self, model: StateSpaceModel, observations: Observations, ages: np.ndarray) -> Self:
+        """On the host, before the run: refuse what the method cannot do, and fix its shapes.
+
+        `ages` are those of the window's slots.
+        """
         return self
 
     @abc.abstractmethod

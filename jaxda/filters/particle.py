@@ -75,7 +75,9 @@ class ParticleFilter(Method):
         inherited = belief.log_weights[ancestors]
         inherited = jnp.where(jnp.isfinite(inherited), inherited, 0)
         log_weights = inherited - lax.stop_gradient(inherited) - math.log(len(ancestors))
-        resampled = EnsembleBelief(belief.trajectories[ancestors], log_weights)
+        resampled = replace(
+            belief, trajectories=belief.trajectories[ancestors], log_weights=log_weights
+        )
         if self.regularization is None:
             return resampled
         jitter = _jitter(jitter_key, belief.members, belief.log_weights, ancestors)

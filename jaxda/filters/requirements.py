@@ -93,7 +93,8 @@ def resolvable_times(model: StateSpaceModel, cycles: Cycle, times: np.ndarray) -
         cycle = replace(cycle, start=t, time=t)
         problem = Problem(model, cycle)
         x, white = jnp.zeros(problem.layout.size), jnp.zeros(problem.white_size)
-        x = problem.step(x, white, cycle, jnp.int32(0), cycle.inputs)
+        past = jnp.zeros((model.dynamics.memory, len(x))) if model.dynamics.memory else None
+        x = problem.step(x, white, cycle, jnp.int32(0), cycle.inputs, past)
         return x if cycle.value is None else (x, problem.evidence(x[None], cycle))
 
     program = jax.make_jaxpr(use)(jnp.float32(0)).jaxpr

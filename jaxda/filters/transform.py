@@ -1,16 +1,18 @@
 """Filters whose analysis is an M x M transform of the ensemble.
 
-A subclass supplies only that transform. Smoothing, localisation, inflation and rejuvenation are
-written here, once.
+A method supplies only that transform. Smoothing, localisation in space and time, tempering,
+inflation and rejuvenation are written here, once.
 """
 
 import abc
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.arguments import hyperparameter, instance_of, optional_hyperparameter
@@ -29,16 +31,28 @@ from jaxda.transforms.apply import Transform, apply_transform
 from jaxda.transforms.localization import Taper
 from jaxda.transforms.perturb import inflate, rejuvenate
 
+Trajectories = Float[Array, "M window n"]
+
+
+class Stage(NamedTuple):
+    """What one transform is to assimilate."""
+
+    evidence: Evidence  # for the members that it will be given
+    reobserve: Callable[[Float[Array, "M n"]], Evidence]  # the same, for other members
+    taper: Taper | None
+
+    def tempered(self, power: Scalar) -> "Stage":
+        return Stage(
+            self.evidence.tempered(power), lambda x: self.reobserve(x).tempered(power), self.taper
+        )
+
 
 class TransformFilter(Method):
-    """Base of the ensemble transform filters and smoothers."""
+    """Base of the ensemble transform filters and smoothers, hybrids included."""
 
     inflation: Scalar
     rejuvenation: Scalar | None
     localization: Taper | None
-
-    # Whether the transform matches importance weights, as opposed to the Kalman update.
-    weighted: ClassVar[bool] = False
 
     def __init__(
         self, inflation: Any = 1.0, *, localization: Taper | None = None, rejuvenation: Any = 0.0
@@ -50,64 +64,101 @@ class TransformFilter(Method):
         self.localization = localization
 
     @abc.abstractmethod
-    def transform(
-        self, states: Float[Array, "M d"], evidence: Evidence, key: PRNGKeyArray
-    ) -> tuple[Transform, Report]:
-        """The transform of these states, which are all that it will be applied to."""
+    def update(
+        self, trajectories: Trajectories, stage: Stage, key: PRNGKeyArray
+    ) -> tuple[Trajectories, Report]:
+        """The trajectories after the transform."""
 
-    def prepare(self, model: StateSpaceModel, observations: Observations) -> Self:
-        if not self.weighted:
-            requirements.gaussian_observations(self, model)
+    @abc.abstractmethod
+    def check(self, model: StateSpaceModel) -> None:
+        """Refuse a model that the transform cannot handle."""
+
+    @abc.abstractmethod
+    def lost_members(self) -> Scalar | float:
+        """The variance that the method matches has the divisor M less this."""
+
+    def prepare(self, model: StateSpaceModel, observations: Observations, ages: np.ndarray) -> Self:
+        self.check(model)
         if self.localization is None:
             return self
         requirements.independent_observations(model, observations)
-        placed = self.localization.placed(model, observations.values.shape[-1])
+        placed = self.localization.placed(model, observations.values.shape[-1], ages)
         return eqx.tree_at(lambda method: method.localization, self, placed)
 
     def start(self, problem: Problem, members: int, key: PRNGKeyArray) -> EnsembleBelief:
-        return EnsembleBelief.draw(problem, members, key, self.weighted)
+        return EnsembleBelief.draw(problem, members, key).with_divisor(self.lost_members())
 
-    def update(
-        self, trajectories: Float[Array, "M window n"], evidence: Evidence, key: PRNGKeyArray
-    ) -> tuple[Float[Array, "M window n"], Report]:
-        """The trajectories after the transform, global or local."""
-
-        def update(states: Array, evidence: Evidence) -> tuple[Array, Report]:
-            transform, report = self.transform(states.reshape(len(states), -1), evidence, key)
-            return apply_transform(transform, states), report
-
-        if self.localization is None:
-            return update(trajectories, evidence)
-        return update_locally(update, self.localization, trajectories, evidence)
+    def update_and_inflate(
+        self, trajectories: Trajectories, stage: Stage, key: PRNGKeyArray
+    ) -> tuple[Trajectories, Report]:
+        trajectories, report = self.update(trajectories, stage, key)
+        # Only the present: the past would otherwise be inflated once for every cycle of the lag.
+        present = inflate(trajectories[:, -1:], self.inflation)
+        return jnp.concatenate([trajectories[:, :-1], present], axis=1), report
 
     def analyze(
         self, problem: Problem, belief: Belief, cycle: Cycle, key: PRNGKeyArray
     ) -> tuple[EnsembleBelief, Diagnostics]:
         assert isinstance(belief, EnsembleBelief)
-        assert cycle.value is not None
         update_key, rejuvenation_key = jax.random.split(key)
         evidence = problem.evidence(belief.members, cycle)
-        trajectories, report = self.update(belief.trajectories, evidence, update_key)
-
-        # Only the present: the past would otherwise be inflated once for every cycle of the lag.
-        members = inflate(trajectories[:, -1], self.inflation)
+        stage = Stage(evidence, lambda members: problem.evidence(members, cycle), self.localization)
+        trajectories, report = self.update_and_inflate(belief.trajectories, stage, update_key)
+        analysis = replace(belief, trajectories=trajectories).with_divisor(self.lost_members())
         if self.rejuvenation is not None:
-            members = rejuvenate(rejuvenation_key, members, belief.members, self.rejuvenation)
-        analysis = replace(belief, trajectories=trajectories).with_members(members)
+            analysis = analysis.with_members(
+                rejuvenate(rejuvenation_key, analysis.members, belief.members, self.rejuvenation)
+            )
         # With nothing observed the forecast stands; inflating it would blow up over a long gap.
-        unobserved = jnp.isnan(cycle.value).all()
-        trajectories = jnp.where(unobserved, belief.trajectories, analysis.trajectories)
+        informed = evidence.observed.any()
+        trajectories = jnp.where(informed, analysis.trajectories, belief.trajectories)
 
         faults = [(evidence.is_invalid(), Fault.OBSERVATION)]
         if self.localization is not None:
             faults.append((self.localization.exceeds_its_room(), Fault.TAPER))
-        if self.weighted:
+        if evidence.predicted is None:
             faults.append((jnp.isneginf(report.log_likelihood), Fault.ZERO_WEIGHTS))
-        predicted = evidence.predicted
-        return replace(belief, trajectories=trajectories), Diagnostics(
-            log_likelihood=jnp.where(unobserved, 0, report.log_likelihood),
-            expected=None if predicted is None else moments(predicted, belief.log_weights),
+        return replace(analysis, trajectories=trajectories), Diagnostics(
+            log_likelihood=jnp.where(informed, report.log_likelihood, 0),
+            expected=None if evidence.predicted is None else moments(evidence.predicted),
             fault=first_fault(*faults),
             ess=report.ess,
-            unconverged=report.unconverged,
+            unconverged=None if report.unconverged is None else informed & report.unconverged,
         )
+
+
+class SingleTransform(TransformFilter):
+    """A filter of one transform. To add a method, subclass this and write `transform`."""
+
+    @abc.abstractmethod
+    def transform(
+        self, states: Float[Array, "M d"], evidence: Evidence, key: PRNGKeyArray
+    ) -> tuple[Transform, Report]:
+        """The transform for these states, given the evidence."""
+
+    def grouping(self, local: bool) -> str:
+        """Which states share a transform: "pathwise", "per_time" or "constant"."""
+        return "pathwise"
+
+    def update(
+        self, trajectories: Trajectories, stage: Stage, key: PRNGKeyArray
+    ) -> tuple[Trajectories, Report]:
+        local = stage.taper is not None
+        grouping = self.grouping(local)
+
+        def update(states: Trajectories, evidence: Evidence) -> tuple[Trajectories, Report]:
+            def move(guide: Array, moved: Array) -> tuple[Array, Report]:
+                transform, report = self.transform(guide.reshape(len(guide), -1), evidence, key)
+                return apply_transform(transform, moved), report
+
+            if grouping != "per_time":
+                return move(states[:, -1] if grouping == "constant" else states, states)
+            # At a site, each entry has a transform of its own as well as each time.
+            groups = states.reshape(len(states), -1, 1) if local else states
+            moved, reports = jax.vmap(move, 1, (1, 0))(groups, groups)
+            shares = jnp.full(groups.shape[1], 1 / groups.shape[1], groups.dtype)
+            return moved.reshape(states.shape), reports.merged(shares)
+
+        if stage.taper is None:
+            return update(trajectories, stage.evidence)
+        return update_locally(update, stage.taper, trajectories, stage.evidence)

@@ -142,7 +142,7 @@ def _add_estimate(
 
 
 def _add_result(dataset: xr.Dataset, result: Result, dims: Dims) -> None:
-    smoothing = result.lag != 0 or result.smoothed.axis != result.axis
+    smoothing = result.smooths
     for kind, estimate in (
         ("smoothed", result.smoothed if smoothing else None),
         ("forecast", result.forecast),

@@ -1,6 +1,7 @@
 """Models of the dynamics."""
 
 from jaxda.core.dynamics import Dynamics
+from jaxda.models.delay import MackeyGlass
 from jaxda.models.diffusions import DoubleWell, OrnsteinUhlenbeck, SineDiffusion
 from jaxda.models.lorenz import Lorenz63, Lorenz96
 from jaxda.models.maps import Linear, Map
@@ -13,6 +14,7 @@ __all__ = [
     "Linear",
     "Lorenz63",
     "Lorenz96",
+    "MackeyGlass",
     "Map",
     "OrnsteinUhlenbeck",
     "SineDiffusion",

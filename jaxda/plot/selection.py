@@ -12,7 +12,7 @@ from jaxda.core.layout import Layout
 from jaxda.core.problem import StateSpaceModel
 from jaxda.core.result import Estimate, Result
 from jaxda.observe import Identity, Linear, Subset
-from jaxda.scores.inputs import check_estimate, is_gaussian
+from jaxda.scores.inputs import check_estimate
 from jaxda.scores.report import at_times_of
 
 Runs: TypeAlias = Estimate | Mapping[str, Estimate]
@@ -34,10 +34,9 @@ def curves(runs: Runs, *, gaussian: bool = False, smoothed: bool = True) -> list
             raise InputError("Give at least one result to plot.")
         for run in runs.values():
             check_estimate(run)
-        return [Curve(str(name), run, gaussian or is_gaussian(run)) for name, run in runs.items()]
+        return [Curve(str(name), run, gaussian) for name, run in runs.items()]
     check_estimate(runs)
-    gaussian = gaussian or is_gaussian(runs)
-    if not (smoothed and isinstance(runs, Result) and runs.lag != 0):
+    if not (smoothed and isinstance(runs, Result) and runs.smooths):
         return [Curve("", runs, gaussian)]
     later = at_times_of(runs, runs.smoothed)
     return [Curve("filtered", runs, gaussian), Curve("smoothed", later, gaussian)]

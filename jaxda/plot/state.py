@@ -58,7 +58,7 @@ def estimate(
     chosen = choose("entries", entries, layout.size, measured)
 
     layers = [("filtered" if isinstance(result, Result) else "mean", result)]
-    if isinstance(result, Result) and result.lag != 0:
+    if isinstance(result, Result) and result.smooths:
         layers.append(("smoothed", result.smoothed))
     bands = [_band(layer, chosen, level) for _, layer in layers]
     true = None if truth is None else _truth(truth, [layer for _, layer in layers])

@@ -55,21 +55,16 @@ def marginals(estimate: Estimate) -> Marginals:
     )
 
 
-def is_gaussian(estimate: Estimate) -> bool:
-    """Whether the moments are known to be the whole law. Only a `Result` records its method."""
-    return isinstance(estimate, Result) and estimate.state.members == 0
-
-
 def whole_law(score: str, estimate: Estimate, gaussian: bool) -> Marginals:
     """For a score that moments alone do not fix. Without members, the law is the Gaussian."""
     law = marginals(estimate)
     if flag("gaussian", gaussian):
         return law._replace(members=None, log_weights=None)
-    if law.members is None and not is_gaussian(estimate):
+    if law.members is None and not estimate.gaussian:
         raise InputError(
             f"{score} needs the whole law, but this estimate holds only means and variances. Run "
             'an ensemble method with save="ensemble", or pass gaussian=True to score the Gaussian '
-            "with these moments, which is exact for Kalman."
+            "with these moments."
         )
     return law
 

@@ -13,7 +13,7 @@ from jaxda.scores.accuracy import crps, rmse, spread
 from jaxda.scores.averages import TimeMean, is_printable, rounded, time_mean
 from jaxda.scores.calibration import coverage
 from jaxda.scores.innovations import statistics
-from jaxda.scores.inputs import burn_in_argument, check_estimate, is_gaussian
+from jaxda.scores.inputs import burn_in_argument, check_estimate
 
 _LEVEL = 0.95
 
@@ -54,15 +54,12 @@ def summary(result: Estimate, truth: PyTree | None = None, burn_in: int = 0) -> 
     """
     check_estimate(result)
     burn_in = burn_in_argument(burn_in, len(result.axis))
-    gaussian = is_gaussian(result)
-    series = _state_scores("", result, truth, gaussian)
+    series = _state_scores("", result, truth)
     if isinstance(result, Result):
         if result.lag != 0:
-            series |= _state_scores(
-                "smoothed_", at_times_of(result, result.smoothed), truth, gaussian
-            )
+            series |= _state_scores("smoothed_", at_times_of(result, result.smoothed), truth)
         if result.forecast is not None:
-            series |= _state_scores("forecast_", result.forecast, truth, gaussian)
+            series |= _state_scores("forecast_", result.forecast, truth)
         if result.ess is not None:
             series["ess"] = result.ess
         series["log_likelihood"] = result.log_likelihoods
@@ -88,9 +85,7 @@ def at_times_of(result: Estimate, finer: Estimate) -> Estimate:
     return replace(jax.tree.map(lambda leaf: leaf[rows], finer), axis=result.axis)
 
 
-def _state_scores(
-    prefix: str, estimate: Estimate, truth: PyTree | None, gaussian: bool
-) -> dict[str, Array]:
+def _state_scores(prefix: str, estimate: Estimate, truth: PyTree | None) -> dict[str, Array]:
     has_members = estimate.ensemble is not None
     series = {}
     if truth is not None:
@@ -99,7 +94,7 @@ def _state_scores(
             series["rmse_mode"] = rmse(estimate, truth, of="mode")
     series["spread"] = spread(estimate)
     if truth is not None:
-        if has_members or gaussian:
-            series["crps"] = crps(estimate, truth, gaussian=gaussian)
+        if has_members or estimate.gaussian:
+            series["crps"] = crps(estimate, truth)
         series["coverage"] = coverage(estimate, truth, _LEVEL)
     return {prefix + name: values for name, values in series.items()}

@@ -3,7 +3,7 @@
 import abc
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar, Self
 
@@ -18,6 +18,7 @@ from jaxda.core.grid import Grid, points
 from jaxda.core.host import HostArray
 from jaxda.core.layout import Scalar
 from jaxda.core.problem import StateSpaceModel
+from jaxda.transforms.autocorrelation import Autocorrelation
 
 
 class Neighborhood(eqx.Module):
@@ -26,6 +27,10 @@ class Neighborhood(eqx.Module):
     indices: Int[Array, "sites q"]
     distances: Float[Array, "sites q"]
     columns: int = eqx.field(static=True)
+    # With autocorrelation distances: the entries of the flattened window that each site updates,
+    # the present ones last and padded with -1 in front, and the place of each entry in that table.
+    entries: Int[Array, "sites K"] | None = None
+    places: Int[Array, " window*n"] | None = None
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class _Geometry:
     max_half_width: float
     grid: Grid | None
     observation_positions: HostArray | None
+    autocorrelation: Autocorrelation | None
 
 
 class Taper(eqx.Module):
@@ -46,6 +52,8 @@ class Taper(eqx.Module):
         grid: the sites of the state. By default the model's, or else the indices of the state's
             array, not periodic.
         observation_positions: (p,) or (p, dimensions). By default, the observation operator's.
+        autocorrelation: measure a past entry's distances from where its influence has travelled
+            to, not from its own position.
     """
 
     half_width: Scalar
@@ -62,6 +70,7 @@ class Taper(eqx.Module):
         *,
         grid: Grid | None = None,
         observation_positions: Any = None,
+        autocorrelation: Autocorrelation | None = None,
     ) -> None:
         self.half_width = hyperparameter("half_width", half_width, positive=True, allow_inf=True)
         if max_half_width is None:
@@ -74,7 +83,10 @@ class Taper(eqx.Module):
             observation_positions = HostArray(
                 points("observation_positions", observation_positions)
             )
-        self.geometry = _Geometry(max_half_width, grid, observation_positions)
+        if autocorrelation is not None:
+            example = "da.Autocorrelation(free_run, interval)"
+            instance_of("autocorrelation", autocorrelation, Autocorrelation, example)
+        self.geometry = _Geometry(max_half_width, grid, observation_positions, autocorrelation)
         self.neighborhood = None
         self._check_width()
 
@@ -104,8 +116,8 @@ class Taper(eqx.Module):
                 "Build the taper with a larger max_half_width."
             )
 
-    def placed(self, model: StateSpaceModel, columns: int) -> Self:
-        """This taper with its neighbourhood, for a model with `columns` observed entries."""
+    def placed(self, model: StateSpaceModel, columns: int, ages: np.ndarray) -> Self:
+        """This taper with its neighbourhood, for this many observed entries and slots this old."""
         self._check_width()
         geometry = self.geometry
         grid = geometry.grid or model.dynamics.sites() or _index_grid(model)
@@ -119,6 +131,10 @@ class Taper(eqx.Module):
             )
         found = _find_neighbors(grid, positions, self.support * self.max_half_width)
         _warn_of_unreached(found)
+        if geometry.autocorrelation is not None:
+            found = _follow_the_flow(
+                found, geometry.autocorrelation, ages, model.initial.layout.size
+            )
         return eqx.tree_at(lambda t: t.neighborhood, self, found, is_leaf=lambda x: x is None)
 
 
@@ -201,6 +217,25 @@ def _find_neighbors(grid: Grid, positions: HostArray, reach: float) -> Neighborh
     distances, indices = tree.query(sites, range(1, count + 1), distance_upper_bound=reach)  # pyright: ignore
     indices = np.where(np.isfinite(distances), indices, 0).astype(np.int32)
     return Neighborhood(indices, distances, tree.n)  # pyright: ignore[reportArgumentType]
+
+
+def _follow_the_flow(
+    found: Neighborhood, autocorrelation: Autocorrelation, ages: np.ndarray, size: int
+) -> Neighborhood:
+    """Hand each entry of the window to the site of its most correlated present entry."""
+    if (given := len(autocorrelation.partners(0))) != size:
+        raise InputError(f"The free run's state has {given} entries, but the model's has {size}.")
+    sites = len(found.indices)
+    owners = np.concatenate([autocorrelation.partners(age) for age in ages]) % sites
+    counts, fields = np.bincount(owners, minlength=sites), size // sites
+    width = fields * -(-counts.max() // fields)
+    order = np.argsort(owners, kind="stable")
+    from_the_end = np.cumsum(counts)[owners[order]] - np.arange(len(order))
+    places = np.empty(len(order), np.int32)
+    places[order] = (owners[order] + 1) * width - from_the_end
+    entries = np.full(sites * width, -1, np.int32)
+    entries[places] = np.arange(len(places))
+    return replace(found, entries=entries.reshape(sites, width), places=places)
 
 
 def _warn_of_unreached(found: Neighborhood) -> None:

@@ -18,14 +18,6 @@ def inflate(ensemble: State, factor: Scalar | float) -> State:
     return jax.tree.map(lambda leaf: leaf + (factor - 1) * statistics.center(leaf)[1], ensemble)
 
 
-@full_precision
-def keeping_ones(inner: Float[Array, "M-1 M-1"], corner: float = 1.0) -> Float[Array, "M M"]:
-    """The matrix that acts as `inner` on vectors of zero sum, and multiplies 1 by `corner`."""
-    size = len(inner) + 1
-    basis = zero_sum_basis(size, inner.dtype)
-    return basis @ inner @ basis.T + corner / size
-
-
 def zero_sum_basis(size: int, dtype: Any) -> Float[Array, "M M-1"]:
     """Orthonormal columns that each sum to 0: a Householder reflection of 1, less one column."""
     root = math.sqrt(size)
@@ -33,10 +25,16 @@ def zero_sum_basis(size: int, dtype: Any) -> Float[Array, "M M-1"]:
     return jnp.concatenate([jnp.full((1, size - 1), -1 / root, dtype), rest])
 
 
+def random_orthogonal(key: PRNGKeyArray, size: int, dtype: Any) -> Float[Array, "n n"]:
+    q, r = lapack.qr(jax.random.normal(key, (size, size), dtype))
+    return q * jnp.sign(jnp.diagonal(r))[None]
+
+
+@full_precision
 def random_rotation(key: PRNGKeyArray, members: int, dtype: Any = float) -> Float[Array, "M M"]:
     """A uniformly random orthogonal transform; it keeps the ensemble's mean and covariance."""
-    q, r = lapack.qr(jax.random.normal(key, (members - 1, members - 1), dtype))
-    return keeping_ones(q * jnp.sign(jnp.diagonal(r))[None])
+    basis = zero_sum_basis(members, dtype)
+    return basis @ random_orthogonal(key, members - 1, dtype) @ basis.T + 1 / members
 
 
 @full_precision
