@@ -4,7 +4,6 @@ Each function minimises sum_ij D_ij |z_i - z_j|^2 over D >= 0 whose rows sum to 
 columns sum to 1 (Reich 2013). `states` is any ensemble pytree; `log_weights` may have any sum.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -19,10 +18,8 @@ from jaxda.core.ensemble import flat_members, gram, weights_of
 from jaxda.core.errors import InputError, JaxdaError
 from jaxda.core.layout import Scalar, State
 from jaxda.core.linalg import full_precision, safe_reciprocal
-from jaxda.core.loops import replay
 
 EPSILON, TOLERANCE, MAX_ITERATIONS = 1 / 40, 1e-3, 2000
-_ITERATIONS_PER_CHECK = 10
 
 
 def smallest_kernel_epsilon(dtype: Any) -> float:
@@ -63,76 +60,15 @@ def sinkhorn_transform(
     epsilon = jnp.asarray(epsilon, cost.dtype)
     exponents = -cost / (epsilon if log_domain else jnp.maximum(epsilon, limit))
     kernel = exponents if log_domain else jnp.exp(exponents)
-    columns, converged = _sinkhorn(kernel, weights, log_domain, tolerance, max_iterations)
+    from jaxda.transforms.sinkhorn import column_scalings  # ott-jax is slow to import
+
+    columns, converged = column_scalings(kernel, weights, log_domain, tolerance, max_iterations)
     if log_domain:
         rows = jax.nn.softmax(kernel + columns[None], axis=1)
     else:
         rows = kernel * columns[None] / (kernel @ columns)[:, None]
         converged &= epsilon >= limit
     return _with_unit_columns(len(weights) * weights[:, None] * rows), converged
-
-
-def _ott(kernel: Array, weights: Array, log_domain: bool, **settings: Any) -> tuple[Any, Any, Any]:
-    """ott-jax's solver, the problem and its starting point."""
-    from ott.geometry.geometry import Geometry  # slow to import
-    from ott.problems.linear.linear_problem import LinearProblem
-    from ott.solvers.linear.sinkhorn import Sinkhorn
-
-    given = {"cost_matrix": -kernel} if log_domain else {"kernel_matrix": kernel}
-    geometry = Geometry(**given, epsilon=1.0)  # pyright: ignore[reportArgumentType]
-    # The logarithm of a zero weight has no derivative.
-    weights = jnp.maximum(weights, jnp.finfo(weights.dtype).tiny ** 0.5) if log_domain else weights
-    problem = LinearProblem(geometry, weights, jnp.full_like(weights, 1 / len(weights)))
-    solver = Sinkhorn(log_domain, inner_iterations=_ITERATIONS_PER_CHECK, **settings)
-    # Starting from the weights solves the problem at once when the kernel is flat.
-    start = (jnp.log(weights), 0 * weights) if log_domain else (weights, jnp.ones_like(weights))
-    return solver, problem, start
-
-
-def _solve(
-    kernel: Array, weights: Array, log_domain: bool, tolerance: float, max_iterations: int
-) -> tuple[Array, Array, Array]:
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        settings = {"threshold": tolerance, "max_iterations": max_iterations}
-        solver, problem, start = _ott(kernel, weights, log_domain, **settings)
-        found = solver(problem, start)
-        checks = (found.n_iters // _ITERATIONS_PER_CHECK).astype(jnp.int32)
-        return (found.potentials if log_domain else found.scalings)[1], found.converged, checks
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(2, 3, 4))
-def _sinkhorn(
-    kernel: Array, weights: Array, log_domain: bool, tolerance: float, max_iterations: int
-) -> tuple[Array, Array]:
-    """The columns' scalings, or their logarithms, and whether they converged."""
-    return _solve(kernel, weights, log_domain, tolerance, max_iterations)[:2]
-
-
-@_sinkhorn.defjvp
-@full_precision
-def _sinkhorn_jvp(
-    log_domain: bool, tolerance: float, max_iterations: int, primals: tuple, tangents: tuple
-) -> tuple[tuple, tuple]:
-    from ott.solvers.linear.sinkhorn import SinkhornState
-
-    kernel, weights = lax.stop_gradient(primals)
-    _, converged, checks = _solve(kernel, weights, log_domain, tolerance, max_iterations)
-
-    def again(kernel: Array, weights: Array) -> Array:
-        solver, problem, start = _ott(kernel, weights, log_domain)
-        step = solver.lse_step if log_domain else solver.kernel_step
-
-        def one(_: Array, pair: tuple) -> tuple:
-            return step(problem, SinkhornState(pair), 0).potentials
-
-        bound = -(-max_iterations // _ITERATIONS_PER_CHECK)
-        return replay(bound, partial(lax.fori_loop, 0, _ITERATIONS_PER_CHECK, one), checks, start)[
-            1
-        ]
-
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        columns, tangent = jax.jvp(again, primals, tangents)
-    return (columns, converged), (tangent, np.zeros((), jax.dtypes.float0))
 
 
 def _with_unit_columns(plan: Float[Array, "M M"]) -> Float[Array, "M M"]:
