@@ -96,7 +96,7 @@ def eigh(matrix: Float[Array, "n n"]) -> list[Array]:
 
 
 def svd(matrix: Float[Array, "m n"]) -> list[Array]:
-    return _call(lambda a: jnp.linalg.svd(a, full_matrices=False), matrix)
+    return _call(lambda a: jnp.linalg.svd(a, full_matrices=False), matrix)  # pyright: ignore
 
 
 def qr(matrix: Float[Array, "m n"], mode: str = "reduced") -> list[Array]:

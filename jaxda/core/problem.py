@@ -128,8 +128,15 @@ class Problem(eqx.Module):
         past: Float[Array, "M memory n"] | None = None,
     ) -> Float[Array, "M n"]:
         """`step` for every member, with noise drawn from the cycle's key."""
-        shape = (len(members), self.white_size)
-        white = jax.random.normal(jax.random.fold_in(key, index), shape, members.dtype)
+        white = calm = jnp.zeros((len(members), self.white_size), members.dtype)
+        if self.white_size:
+            # The branch is always taken. It keeps XLA from fusing the draw into every stage of
+            # the step and so repeating it, which an optimization_barrier does not on a CPU.
+            white = jax.lax.cond(
+                cycle.steps >= 0,
+                lambda: jax.random.normal(jax.random.fold_in(key, index), calm.shape, calm.dtype),
+                lambda: calm,
+            )
         step = jax.vmap(lambda x, w, past: self.step(x, w, cycle, index, inputs, past))
         return step(members, white, past)
 

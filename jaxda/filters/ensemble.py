@@ -37,7 +37,12 @@ class EnsembleBelief(Belief):
         # A delay model starts from a constant history.
         shape = Window(memory=problem.model.dynamics.memory)
         trajectories = jnp.repeat(states[:, None], shape.slots, axis=1)
-        return EnsembleBelief(trajectories, log_weights, jnp.ones((), states.dtype), shape)
+        return EnsembleBelief(
+            trajectories=trajectories,
+            log_weights=log_weights,
+            variance_scale=jnp.ones((), states.dtype),
+            shape=shape,
+        )
 
     @property
     def members(self) -> Float[Array, "M n"]:

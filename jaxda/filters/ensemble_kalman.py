@@ -1,7 +1,7 @@
 """Ensemble Kalman filters and smoothers."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxda.core.evidence import Evidence
 from jaxda.core.problem import StateSpaceModel
 from jaxda.filters import requirements
 from jaxda.filters.local import Report
-from jaxda.filters.transform import SingleTransform, Stage, Trajectories
+from jaxda.filters.transform import SingleTransform, Stage, Trajectories, TransformFilter
 from jaxda.transforms.apply import Transform, apply_transform
 from jaxda.transforms.localization import Taper
 from jaxda.transforms.perturb import random_rotation
@@ -45,6 +45,9 @@ class EnKF(_KalmanTransform):
         localization: a taper, such as `GaspariCohn`, for a separate analysis at every site.
         rejuvenation: adds noise with this many times the forecast's spread after each analysis.
     """
+
+    if TYPE_CHECKING:  # a type checker would otherwise make one up from the fields
+        __init__ = TransformFilter.__init__
 
     def update(
         self, trajectories: Trajectories, stage: Stage, key: PRNGKeyArray

@@ -58,7 +58,9 @@ class GaussianBelief(Belief):
         factor = square_factor(factor)
         link = _Link(mean, factor, mean, factor, factor)
         links = jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), link)
-        return GaussianBelief(mean, factor, links, jnp.int32(0), Window())
+        return GaussianBelief(
+            mean=mean, factor=factor, links=links, newest=jnp.int32(0), shape=Window()
+        )
 
     @property
     def lag(self) -> int:

@@ -177,7 +177,7 @@ def _from_local(column: Column, local: pd.DatetimeIndex, name: str) -> pd.Dateti
     except (KeyError, ValueError, OSError):
         raise InputError(f'time_zone must be a name like "Europe/Paris", not {name!r}.') from None
     # The hour that repeats in autumn is told apart by the order of the rows.
-    order = slice(None, None, -1 if local[0] > local[-1] else 1)
+    order = slice(None, None, -1 if local.values[0] > local.values[-1] else 1)
     try:
         dates = local[order].tz_localize(zone, ambiguous="infer", nonexistent="NaT")[order]
     except Exception:  # the class of this error differs between versions of pandas

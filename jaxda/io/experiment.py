@@ -1,6 +1,5 @@
 """From an experiment file to the arguments of `assimilate`."""
 
-import inspect
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -80,8 +79,6 @@ class Experiment:
 
     def run(self, *, progress: bool = False) -> Result:
         with _named(f"{self.path}:"), self.code.blamed(), _within_memory():
-            if absent := set(self.options) - set(inspect.signature(assimilate).parameters):
-                raise InputError(f"this version of jaxda does not support method.{min(absent)}.")
             return assimilate(
                 self.model, self.observations, self.method, progress=progress, **self.options
             )

@@ -34,12 +34,12 @@ def decimal_mark(columns: Sequence[Column], separator: str | None, options: Read
     doubt = None
     for column in columns:
         cells = column.cells.drop_duplicates()
-        cells = cells[~_is_word(cells, options)]
+        cells = cells.loc[~_is_word(cells, options)]
         point, comma = (matches(cells, number_pattern(mark)) for mark in ".,")
         for mark, only in ((".", point & ~comma), (",", comma & ~point)):
             if only.any():
                 proof.setdefault(mark, (column, int(cells.index[int(only.argmax())])))
-        either = cells[point & comma]
+        either = cells.loc[point & comma]
         # 1.234 is a plain decimal, unless semicolons or neighbours like 987 hint at thousands.
         hinted = separator == ";" or matches(either, r"(?!9+$)\d{2,3}").any()
         unclear = matches(either, r".*[.,].*" if hinted else r".*,.*")
@@ -81,7 +81,7 @@ def parse_numbers(column: Column, decimal: str, options: ReadOptions) -> np.ndar
             row, f"is not a number{how}. If it marks a missing value, add missing = [{word}]."
         )
     values = np.full(len(cells), np.nan)
-    values[given] = to_floats(cells[given], decimal)
+    values[given] = to_floats(cells.loc[given], decimal)
     values = values[codes]
     column.refuse(np.isinf(values), "is too large for float64.")
     values[np.isin(values, _numeric_codes(options))] = np.nan

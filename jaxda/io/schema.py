@@ -51,7 +51,7 @@ class MethodTable(Part):
 
     members: int | None = None
     lag: int | Literal["all"] | None = None
-    lag_steps: int | None = None
+    lag_steps: int | Literal["all"] | None = None
     save: Names | None = None
 
 

@@ -5,7 +5,7 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -146,6 +146,9 @@ class GaspariCohn(Taper):
 
     support: ClassVar[float] = 2.0
 
+    if TYPE_CHECKING:  # a type checker would otherwise make one up from the fields
+        __init__ = Taper.__init__
+
     def profile(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
         # Factored, the outer branch cannot round to a negative weight.
@@ -160,6 +163,9 @@ class GaussianTaper(Taper):
     """
 
     support: ClassVar[float] = 4.0
+
+    if TYPE_CHECKING:
+        __init__ = Taper.__init__
 
     def profile(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.exp(-0.5 * z**2)

@@ -74,7 +74,8 @@ def test_the_smoothed_estimate_and_the_truth_may_have_a_finer_axis(result, drawn
     assert len(lines["filtered"].get_xdata()) == 30
     np.testing.assert_array_equal(lines["smoothed"].get_xdata(), times)
     np.testing.assert_array_equal(lines["truth"].get_xdata(), times)
-    assert "smoothed" not in drawn(da.plot.estimate(replace(both, lag=0), entries=0).axes[0])
+    unsmoothed = replace(filtered, smoothed=gaussian(np.arange(30), np.ones((30, 6))), lag=0)
+    assert "smoothed" not in drawn(da.plot.estimate(unsmoothed, entries=0).axes[0])
 
 
 def test_names_stay_text_and_settings_stay_put(twin, result):
