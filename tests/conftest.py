@@ -3,6 +3,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Idle BLAS threads spin, and would starve the other test process.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # These halve the time to compile. An XLA that does not know a flag aborts, hence the version.
 if version("jaxlib").startswith("0.10."):
     flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"

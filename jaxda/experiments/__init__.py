@@ -28,4 +28,31 @@ STUDIES = {
     "lorenz96-filters": Study(
         "EnKF, ETKF and LETKF on Lorenz 96, against DAPPER's scores", "standard_filters", "lorenz96"
     ),
+    "transport-consistency": Study(
+        "Pathwise transport gives the true smoothed variance; the filter's does not",
+        "consistency",
+        "against_members",
+    ),
+    "lorenz63-smoothers": Study(
+        "ESRS, NETS, ETPS and hybrid against the ensemble size",
+        "smoothers_lorenz63",
+        "against_members",
+    ),
+    "lorenz63-lag": Study(
+        "The three temporal localisations against the lag", "smoothers_lorenz63", "against_lag"
+    ),
+    "lorenz63-hybrid": Study(
+        "The ETPS-ESRS hybrid against alpha", "smoothers_lorenz63", "against_alpha"
+    ),
+    "mackey-glass": Study(
+        "Smoothers and temporal localisations on a delay model, at every step",
+        "smoothers_mackey_glass",
+        "against_lag",
+    ),
+    "lorenz96-distances": Study(
+        "Stationary and autocorrelation distances at two radii", "smoothers_lorenz96", "distances"
+    ),
+    "lorenz96-hybrid": Study(
+        "The localised hybrid against alpha", "smoothers_lorenz96", "against_alpha"
+    ),
 }

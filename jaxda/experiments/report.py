@@ -14,6 +14,9 @@ class Size(NamedTuple):
     repeats: int
     cycles: int
 
+    def __str__(self) -> str:
+        return f"{self.repeats} repeats of {self.cycles} cycles after the burn-in"
+
 
 @dataclass(frozen=True)
 class Effort:

@@ -11,7 +11,7 @@ from jaxda.core.layout import State
 from jaxda.core.problem import StateSpaceModel
 from jaxda.core.result import Result
 from jaxda.experiments.report import Effort, Measurement, Report, Size, mean_and_error
-from jaxda.experiments.twins import repeat_twins, trouble
+from jaxda.experiments.twins import Setup, repeat_twins, trouble
 from jaxda.filters.ensemble_kalman import ETKF, EnKF
 from jaxda.filters.method import Method
 from jaxda.filters.particle import ParticleFilter
@@ -20,17 +20,6 @@ from jaxda.transforms.localization import GaspariCohn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class Setup(NamedTuple):
-    name: str
-    model: StateSpaceModel
-    interval: float
-    burn_in: int  # cycles
-
-    def times(self, cycles: int) -> np.ndarray:
-        """The burn-in, and this many cycles after it."""
-        return self.interval * np.arange(1, self.burn_in + cycles + 1)
 
 
 def lorenz63_setup() -> Setup:

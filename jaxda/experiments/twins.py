@@ -1,7 +1,7 @@
 """Repeat a twin experiment under `vmap`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,17 @@ from jaxda.filters.free_run import simulate
 from jaxda.filters.method import Method
 
 Score = Callable[[Result, State], PyTree]
+
+
+class Setup(NamedTuple):
+    name: str
+    model: StateSpaceModel
+    interval: float
+    burn_in: int  # cycles
+
+    def times(self, cycles: int) -> np.ndarray:
+        """The burn-in, and this many cycles after it."""
+        return self.interval * np.arange(1, self.burn_in + cycles + 1)
 
 
 def repeat_twins(
@@ -57,4 +68,7 @@ def _repeat(
 def trouble(status: Status) -> str:
     """A note on the repeats that went wrong; none is ever left out of a mean."""
     counts = {"failed": np.sum(status.code != 0), "lost track": np.sum(status.lost_track)}
-    return ", ".join(f"{n} of {len(status.code)} {what}" for what, n in counts.items() if n)
+    notes = [f"{n} of {len(status.code)} {what}" for what, n in counts.items() if n]
+    if capped := np.sum(status.unconverged):
+        notes.append(f"a solver reached its cap in {capped} cycles in all")
+    return ", ".join(notes)

@@ -167,7 +167,7 @@ def _run(
 
     carry, records = lax.scan(body, carry, (run.cycles, jnp.arange(count, dtype=jnp.int32)))
     if not (lag or by_steps):
-        return _Outcome(carry, records, None, _status(records))
+        return _Outcome(carry, records, None, status_of(records))
 
     def join(left: Array, inside: Array) -> Array:
         if by_steps:
@@ -183,10 +183,10 @@ def _run(
             lambda rows: rows[-extent.new - extent.revised : -extent.new], smoothed
         )
     records = records._replace(smoothed=jax.tree.map(lambda rows: rows[-extent.new :], smoothed))
-    return _Outcome(carry, records, revised, _status(records))
+    return _Outcome(carry, records, revised, status_of(records))
 
 
-def _status(records: Record) -> Status:
+def status_of(records: Record) -> Status:
     def tally(flags: Bool[Array, " T"]) -> Int[Array, ""]:
         return jnp.sum(flags, dtype=jnp.int32)
 

@@ -48,18 +48,13 @@ def test_a_part_is_a_table_and_run_keys_do_not_reach_the_constructor(load):
     assert experiment.options == {"key": 0, "members": 9, "save": ["ensemble"], "lag_steps": 3}
 
 
-def test_a_newly_exported_method_is_found_and_may_hold_methods(load, monkeypatch):
-    class TwoStage(da.Kalman):
-        first: Method
-
-        def __init__(self, first):
-            super().__init__()
-            self.first = first
-
-    monkeypatch.setattr(da, "TwoStage", TwoStage, raising=False)
-    monkeypatch.setattr(da, "__dir__", lambda: [*da.__all__, "TwoStage"])
-    method = load(method='name = "two_stage"\n[method.first]\nname = "enkf"').method
-    assert isinstance(method.first, da.EnKF)
+def test_a_hybrid_holds_its_stages_as_tables(load):
+    method = load(
+        method='name = "hybrid"\nalpha = 0.3\n[method.first]\nname = "etpf"\nsecond_order = false\n'
+        '[method.second]\nname = "enkf"'
+    ).method
+    assert (type(method.first), type(method.second), method.alpha) == (da.ETPF, da.EnKF, 0.3)
+    assert not method.first.second_order
 
 
 def test_dates_default_to_the_most_common_step(load):

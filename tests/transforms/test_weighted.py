@@ -1,0 +1,129 @@
+"""Transforms from weighted to equally weighted members."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import ot
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from jaxda import transforms
+from jaxda.transforms.apply import as_matrix
+from jaxda.transforms.correction import variance_correction
+from jaxda.transforms.moment_matching import scalar_moment_transform
+
+M = 12
+sinkhorn = jax.jit(transforms.sinkhorn_transform, static_argnames=["tolerance", "log_domain"])
+
+
+def case(seed, kind, entries=3):
+    rng = np.random.default_rng(seed)
+    states = 50 + rng.normal(size=(M, entries)) * rng.uniform(0.1, 10, entries)
+    weights = rng.dirichlet(np.full(M, 0.3 if kind == "skewed" else 3.0))
+    if kind == "zeros":
+        weights[rng.permutation(M)[: rng.integers(1, M - 1)]] = 0
+    if kind == "one near 1":
+        weights[rng.integers(M)] = 10 ** rng.uniform(2, 8)
+    if kind == "ties":
+        states[: M // 2] = states[0]
+    weights /= weights.sum()
+    with np.errstate(divide="ignore"):
+        return states, weights, np.log(weights) - 700
+
+
+@jax.jit
+def every_transform(states, log_weights):
+    """The first-order transforms, the second-order ones, and whether every solver converged."""
+    entropic, converged = transforms.sinkhorn_transform(states, log_weights)
+    first = {"Sinkhorn": entropic, "exact": transforms.exact_transform(states, log_weights)}
+    second = {
+        "optimal": transforms.optimal_moment_transform(states, log_weights),
+        "random": transforms.random_moment_transform(jax.random.key(0), log_weights),
+    }
+    if states.shape[1] == 1:
+        first["sorted"] = transforms.sorted_transform(states, log_weights)
+        second["stretched"] = variance_correction(first["sorted"], log_weights, states)
+        second["scalar"] = as_matrix(scalar_moment_transform(states, log_weights))
+    for name, plan in first.items():
+        second[name], corrected = transforms.second_order_correction(plan, log_weights, states)
+        converged &= corrected
+    return first, second, converged
+
+
+def covariance_error(transform, states, weights):
+    anomalies = states - weights @ states
+    wanted = anomalies.T @ (weights[:, None] * anomalies)
+    moved = np.asarray(transform).T @ anomalies
+    return np.linalg.norm(moved.T @ moved / M - wanted) / (np.linalg.norm(wanted) + 1e-18)
+
+
+@pytest.mark.parametrize("entries", [1, 3])
+@pytest.mark.parametrize("kind", ["even", "skewed", "zeros", "one near 1", "ties"])
+@given(seed=st.integers(0, 2**32))
+@example(seed=0)
+def test_moments_are_the_weighted_ones(entries, kind, seed):
+    states, weights, log_weights = case(seed, kind, entries)
+    first, second, converged = jax.device_get(every_transform(states, log_weights))
+    assert converged
+    for name, transform in [*first.items(), *second.items()]:
+        assert_allclose(transform.sum(axis=0), 1, atol=1e-8, err_msg=name)
+        assert_allclose((transform.T @ states).mean(0), weights @ states, atol=1e-7, err_msg=name)
+    assert min(plan.min() for plan in first.values()) >= 0
+    for name, transform in second.items():
+        assert covariance_error(transform, states, weights) < 0.01, name
+
+
+def test_without_the_correction_the_spread_is_too_small():
+    states, weights, log_weights = case(0, "skewed")
+    plans = every_transform(states, log_weights)[0].values()
+    assert min(covariance_error(plan, states, weights) for plan in plans) > 0.02
+
+
+@pytest.mark.parametrize(("epsilon", "log_domain"), [(1 / 40, False), (1 / 500, True)])
+def test_sinkhorn_agrees_with_pot(epsilon, log_domain):
+    states, weights, log_weights = case(1, "even")
+    cost = ot.dist(states)
+    peer = ot.sinkhorn(
+        weights, np.full(M, 1 / M), cost / cost.max(), epsilon, "sinkhorn_log", 10**5, 1e-10
+    )
+    plan, _ = sinkhorn(states, log_weights, epsilon, tolerance=1e-7, log_domain=log_domain)
+    assert_allclose(plan, M * peer, atol=1e-3)
+
+
+def test_sorting_is_exact_transport():
+    states, _, log_weights = case(2, "zeros", entries=1)
+    first = every_transform(states, log_weights)[0]
+    assert_allclose(first["sorted"], first["exact"], atol=1e-12)
+
+
+def test_the_correction_is_where_the_riccati_flow_ends():
+    states, weights, log_weights = case(3, "even")
+    first, second, _ = jax.device_get(every_transform(states, log_weights))
+    b, x = first["Sinkhorn"] - weights[:, None], np.zeros((M, M))
+    c = M * (np.diag(weights) - np.outer(weights, weights)) - b @ b.T
+    for _ in range(2000):
+        x += 0.1 * (c - b @ x - x @ b.T - x @ x)
+    assert np.abs(x).max() > 0.1
+    assert_allclose(second["Sinkhorn"], first["Sinkhorn"] + x, atol=5e-3)
+
+
+def test_the_optimal_rotation_moves_the_members_least():
+    states, _, log_weights = case(4, "even")
+    second = jax.device_get(every_transform(states, log_weights)[1])
+    moved = {name: np.sum((plan.T @ states - states) ** 2) for name, plan in second.items()}
+    assert moved.pop("optimal") < min(moved.values())
+    line, _, log_weights = case(4, "even", entries=1)
+    second = every_transform(line, log_weights)[1]
+    assert_allclose(second["scalar"].T @ line, second["optimal"].T @ line, atol=1e-5)
+
+
+def test_float32_keeps_the_moments():
+    states, weights, log_weights = case(5, "one near 1")
+    narrow = jnp.float32(states - 50), jnp.float32(log_weights + 700)
+    _, second, converged = every_transform(*narrow)
+    assert converged
+    for transform in second.values():
+        assert transform.dtype == np.float32
+        assert covariance_error(transform, states, weights) < 0.01
