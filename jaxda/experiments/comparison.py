@@ -21,6 +21,8 @@ def claim(
     text: str, lower: Float[np.ndarray, " repeats"], higher: Float[np.ndarray, " repeats"]
 ) -> str:
     """Judge the claim that one score is below another, by two standard errors of paired runs."""
+    if not np.isfinite(higher - lower).all():
+        return f"Not judged, since runs failed: {text}"
     gain, error = mean_and_error(higher - lower)
     verdict = "Holds" if gain > 2 * error else "Fails" if gain < -2 * error else "Undecided"
     return (

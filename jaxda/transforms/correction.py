@@ -18,7 +18,7 @@ from jaxda.transforms.transport import MAX_ITERATIONS, TOLERANCE
 _STEPS_PER_CHECK = 4
 # In units in which the target's eigenvalues are at most 1. The first is near the limit of
 # stability for a symmetric problem; a plan that is far from symmetric needs less.
-_FIRST_STEP, _SHORTEST_STEP = 0.7, 0.2
+_FIRST_STEP, _SHORTEST_STEP = 0.7, 0.01
 
 
 @full_precision
@@ -68,24 +68,30 @@ class _Flow(NamedTuple):
     root: Float[Array, "M M"]  # B + X
     residual: Float[Array, "M M"]
     size: Scalar  # the residual's squared norm
+    least: Scalar  # the least size so far
     step: Scalar
 
 
-def _flow_at(target: Array, root: Array, step: Scalar) -> _Flow:
-    residual = target - root @ root.T
-    return _Flow(root, residual, lax.stop_gradient(jnp.sum(residual**2)), step)
+def _size(residual: Array) -> Scalar:
+    return lax.stop_gradient(jnp.sum(residual**2))
 
 
-def _advance(target: Array, flow: _Flow) -> _Flow:
-    after = flow
+def _advance(target: Array, first: _Flow, flow: _Flow) -> _Flow:
+    root, residual, step = flow.root, flow.residual, flow.step
     for _ in range(_STEPS_PER_CHECK):
-        after = _flow_at(target, after.root + flow.step * after.residual, flow.step)
-    shorter = jnp.maximum(flow.step / 2, _SHORTEST_STEP)
-    return after._replace(step=jnp.where(after.size > flow.size, shorter, flow.step))
+        root = root + step * residual
+        residual = target - root @ root.T
+    size = _size(residual)
+    taken = _Flow(root, residual, size, jnp.minimum(size, flow.least), step)
+    # An unstable step may have left the region from which the flow converges: start again.
+    unstable = ~(size <= 1.5 * flow.least) & (step > 3 * _SHORTEST_STEP)
+    return jax.tree.map(partial(jnp.where, unstable), first._replace(step=step / 3), taken)
 
 
 def _begin(start: Array, target: Array) -> _Flow:
-    return _flow_at(target, start, jnp.asarray(_FIRST_STEP, start.dtype))
+    residual = target - start @ start.T
+    size = _size(residual)
+    return _Flow(start, residual, size, size, jnp.asarray(_FIRST_STEP, start.dtype))
 
 
 def _solve(
@@ -102,14 +108,14 @@ def _solve(
         return (flow.size > norm_goal) | (jnp.abs(jnp.sum(flow.residual * metric)) > variance_goal)
 
     def go_on(carry: tuple[_Flow, Array, Array]) -> tuple[_Flow, Array, Array]:
-        flow = _advance(target, carry[0])
+        flow = _advance(target, first, carry[0])
         return flow, unfinished(flow), carry[2] + 1
 
-    flow = _begin(start, target)
+    first = _begin(start, target)
     flow, pending, checks = lax.while_loop(
         lambda carry: carry[1] & (carry[2] * _STEPS_PER_CHECK < max_iterations),
         go_on,
-        (flow, unfinished(flow), jnp.int32(0)),
+        (first, unfinished(first), jnp.int32(0)),
     )
     return flow.root, ~pending & jnp.isfinite(flow.size), checks
 
@@ -131,7 +137,8 @@ def _riccati_jvp(
 
     def again(start: Array, target: Array) -> Array:
         bound = -(-max_iterations // _STEPS_PER_CHECK)
-        return replay(bound, partial(_advance, target), checks, _begin(start, target)).root
+        first = _begin(start, target)
+        return replay(bound, partial(_advance, target, first), checks, first).root
 
     root, tangent = jax.jvp(again, primals[:2], tangents[:2])
     return (root, converged), (tangent, np.zeros((), jax.dtypes.float0))

@@ -56,7 +56,7 @@ def covariance_error(transform, states, weights):
     anomalies = states - weights @ states
     wanted = anomalies.T @ (weights[:, None] * anomalies)
     moved = np.asarray(transform).T @ anomalies
-    return np.linalg.norm(moved.T @ moved / M - wanted) / (np.linalg.norm(wanted) + 1e-18)
+    return np.linalg.norm(moved.T @ moved / len(moved) - wanted) / (np.linalg.norm(wanted) + 1e-18)
 
 
 @pytest.mark.parametrize("entries", [1, 3])
@@ -107,6 +107,23 @@ def test_the_correction_is_where_the_riccati_flow_ends():
         x += 0.1 * (c - b @ x - x @ b.T - x @ x)
     assert np.abs(x).max() > 0.1
     assert_allclose(second["Sinkhorn"], first["Sinkhorn"] + x, atol=5e-3)
+
+
+@pytest.mark.parametrize("members", [50, 150])
+def test_the_correction_of_a_shift_converges(members):
+    """Sorting moves every member a few ranks on: a plan as far from symmetric as any."""
+    states = np.random.default_rng(0).normal(size=(members, 1))
+
+    @jax.jit
+    def correct(log_weights):
+        plan = transforms.sorted_transform(states, log_weights)
+        return transforms.second_order_correction(plan, log_weights, states)
+
+    for slope in (0.02, 0.1, 0.3, 1.0, 3.0):
+        transform, converged = correct(slope * states[:, 0])
+        weights = np.asarray(jax.nn.softmax(slope * states[:, 0]))
+        assert converged
+        assert covariance_error(transform, states, weights) < 0.01
 
 
 def test_the_optimal_rotation_moves_the_members_least():
