@@ -31,6 +31,9 @@ from .filters.kalman import Kalman as Kalman
 from .filters.particle import ParticleFilter as ParticleFilter
 from .filters.weighted import ETPF as ETPF
 from .filters.weighted import NETF as NETF
+from .learn.tuning.sweep import sweep as sweep
+from .learn.tuning.tune import tune as tune
+from .learn.tuning.tuned import Tuned as Tuned
 from .transforms.autocorrelation import Autocorrelation as Autocorrelation
 from .transforms.localization import GaspariCohn as GaspariCohn
 from .transforms.localization import GaussianTaper as GaussianTaper

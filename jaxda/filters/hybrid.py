@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxda.core.arguments import hyperparameter, instance_of
+from jaxda.core.bounds import within
 from jaxda.core.errors import InputError
 from jaxda.core.layout import Scalar
 from jaxda.core.problem import StateSpaceModel
@@ -30,7 +32,7 @@ class Hybrid(TransformFilter):
 
     first: TransformFilter
     second: TransformFilter
-    alpha: Scalar
+    alpha: Scalar = eqx.field(metadata=within(0.0, 1.0))
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxda.core import lapack
 from jaxda.core.arguments import hyperparameter
+from jaxda.core.bounds import INFLATION
 from jaxda.core.evidence import Whitener, saturating_square
 from jaxda.core.layout import Scalar
 from jaxda.core.linalg import full_precision
@@ -33,7 +35,7 @@ class Kalman(Method):
         inflation: multiplies the analysis's standard deviations; 1 is none.
     """
 
-    inflation: Scalar
+    inflation: Scalar = eqx.field(metadata=INFLATION)
 
     has_members: ClassVar[bool] = False
 

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxda.core.arguments import hyperparameter, one_of, optional_hyperparameter
+from jaxda.core.bounds import within
 from jaxda.core.ensemble import center, effective_size, moments, normalize
 from jaxda.core.layout import Inputs, Scalar
 from jaxda.core.linalg import safe_reciprocal, safe_sqrt
@@ -39,8 +40,8 @@ class ParticleFilter(Method):
             noise needs it.
     """
 
-    threshold: Scalar
-    regularization: Scalar | None
+    threshold: Scalar = eqx.field(metadata=within(0.0, 1.0, jumps=True))
+    regularization: Scalar | None = eqx.field(metadata=within(0.0, start=0.5))
     resampling: str = eqx.field(static=True)
 
     def __init__(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
 _UPDATES = 200
 
@@ -40,12 +40,13 @@ def progress_bar(label: str, total: int) -> Iterator[Int[Array, ""]]:
             del _open_bars[number]
 
 
-def _show(number: np.ndarray, done: np.ndarray) -> None:
-    if (update := _open_bars.get(int(number))) is not None:
-        update(int(done))
+def show(bar: Int[ArrayLike, ""] | None, done: Int[ArrayLike, ""]) -> None:
+    """Report from the host."""
+    if bar is not None and (update := _open_bars.get(int(np.asarray(bar)))) is not None:
+        update(int(np.asarray(done)))
 
 
 def tick(bar: Int[Array, ""], done: Int[Array, ""], total: int) -> None:
     """Report from inside the loop; the host is called a bounded number of times."""
     due = (done % max(1, total // _UPDATES) == 0) | (done == total)
-    lax.cond(due, lambda: jax.debug.callback(_show, bar, done), lambda: None)
+    lax.cond(due, lambda: jax.debug.callback(show, bar, done), lambda: None)

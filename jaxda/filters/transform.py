@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.arguments import hyperparameter, instance_of, optional_hyperparameter
+from jaxda.core.bounds import INFLATION, within
 from jaxda.core.ensemble import moments
 from jaxda.core.evidence import Evidence
 from jaxda.core.layout import Scalar
@@ -50,8 +51,8 @@ class Stage(NamedTuple):
 class TransformFilter(Method):
     """Base of the ensemble transform filters and smoothers, hybrids included."""
 
-    inflation: Scalar
-    rejuvenation: Scalar | None
+    inflation: Scalar = eqx.field(metadata=INFLATION)
+    rejuvenation: Scalar | None = eqx.field(metadata=within(0.0, start=0.1))
     localization: Taper | None
 
     def __init__(

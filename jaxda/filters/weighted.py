@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxda.core import arguments
+from jaxda.core.bounds import POSITIVE, with_fields
 from jaxda.core.ensemble import effective_size, normalize
 from jaxda.core.evidence import Evidence
 from jaxda.core.layout import Scalar
@@ -85,7 +86,7 @@ class ETPF(WeightedTransform):
         inflation, localization, rejuvenation: as for `ETKF`.
     """
 
-    epsilon: Scalar
+    epsilon: Scalar = eqx.field(metadata=POSITIVE)
     second_order: bool = eqx.field(static=True)
     transport: str | None = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
@@ -117,9 +118,11 @@ class ETPF(WeightedTransform):
         self.max_iterations = arguments.whole_number("max_iterations", max_iterations, 10)
         hidden = arguments.is_traced(self.epsilon)
         known = solvers.smallest_kernel_epsilon("float64") if hidden else np.asarray(self.epsilon)
-        self._log_domain = tuple(
-            name for name in ("float32", "float64") if known < solvers.smallest_kernel_epsilon(name)
-        )
+        self._log_domain = _needing_logarithms(float(known))
+
+    def with_room(self, smallest_epsilon: float) -> Self:
+        """The same method, compiled to take any epsilon down to this one."""
+        return with_fields(self, _log_domain=_needing_logarithms(smallest_epsilon))
 
     def equalize(
         self, states: Float[Array, "M d"], log_weights: Float[Array, " M"], key: PRNGKeyArray
@@ -145,6 +148,11 @@ class ETPF(WeightedTransform):
             return correction.variance_correction(plan, log_weights, states), converged
         plan, corrected = correction.second_order_correction(plan, log_weights, states, **limits)
         return plan, converged & corrected
+
+
+def _needing_logarithms(epsilon: float) -> tuple[str, ...]:
+    precisions = "float32", "float64"
+    return tuple(name for name in precisions if epsilon < solvers.smallest_kernel_epsilon(name))
 
 
 class NETF(WeightedTransform):

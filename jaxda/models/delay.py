@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxda.core.arguments import hyperparameter, one_of, static_float
+from jaxda.core.bounds import PHYSICAL, within
 from jaxda.core.dynamics import DelayDynamics
 from jaxda.core.errors import InputError
 from jaxda.core.layout import Inputs, Scalar, State
@@ -21,9 +22,9 @@ class MackeyGlass(DelayDynamics):
     and which every analysis updates. Observations and `delay` must lie on the grid of `dt`.
     """
 
-    beta: Scalar
-    gamma: Scalar
-    power: Scalar
+    beta: Scalar = eqx.field(metadata=PHYSICAL)
+    gamma: Scalar = eqx.field(metadata=PHYSICAL)
+    power: Scalar = eqx.field(metadata=within(1.0, pace=0.3))
     noise: Noise | None
     delay: float = eqx.field(static=True)
     dt: float = eqx.field(static=True)

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from jaxda.core.arguments import hyperparameter
+from jaxda.core.bounds import POSITIVE
 from jaxda.core.layout import Inputs, Scalar, State
 from jaxda.models.sde import DifferentialEquation
 
@@ -26,7 +28,7 @@ class DoubleWell(DifferentialEquation):
     The wells lie at -1 and 1. The default barrier gives the drift x - x^3.
     """
 
-    barrier: Scalar
+    barrier: Scalar = eqx.field(metadata=POSITIVE)
 
     def __init__(
         self, *, noise: Any = 0.1, barrier: Any = 0.25, dt: float = 0.01, scheme: str = "euler"
@@ -44,7 +46,7 @@ class OrnsteinUhlenbeck(DifferentialEquation):
     With rate 0 it is a random walk. Keep rate x dt below about 0.3.
     """
 
-    rate: Scalar
+    rate: Scalar = eqx.field(metadata=POSITIVE)
     mean: Scalar
 
     def __init__(

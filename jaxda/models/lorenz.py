@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxda.core.arguments import hyperparameter, real_array, whole_number
+from jaxda.core.bounds import PHYSICAL
 from jaxda.core.errors import InputError
 from jaxda.core.grid import Grid
 from jaxda.core.layout import Inputs, Layout, Scalar, State
@@ -25,9 +26,9 @@ def _check_vector(name: str, x: State, size: int) -> None:
 class Lorenz63(DifferentialEquation):
     """x' = sigma (y - x), y' = x (rho - z) - y, z' = x y - beta z (Lorenz 1963)."""
 
-    sigma: Scalar
-    rho: Scalar
-    beta: Scalar
+    sigma: Scalar = eqx.field(metadata=PHYSICAL)
+    rho: Scalar = eqx.field(metadata=PHYSICAL)
+    beta: Scalar = eqx.field(metadata=PHYSICAL)
 
     def __init__(
         self,

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxda.core.arguments import hyperparameter, instance_of, is_traced, static_float
+from jaxda.core.bounds import POSITIVE, with_fields
 from jaxda.core.errors import AssimilationWarning, InputError
 from jaxda.core.grid import Grid, points
 from jaxda.core.host import HostArray
@@ -36,6 +37,7 @@ class Neighborhood(eqx.Module):
 @dataclass(frozen=True)
 class _Geometry:
     max_half_width: float
+    chosen: bool
     grid: Grid | None
     observation_positions: HostArray | None
     autocorrelation: Autocorrelation | None
@@ -56,7 +58,7 @@ class Taper(eqx.Module):
             to, not from its own position.
     """
 
-    half_width: Scalar
+    half_width: Scalar = eqx.field(metadata=POSITIVE)
     geometry: _Geometry = eqx.field(static=True)
     neighborhood: Neighborhood | None
 
@@ -73,6 +75,7 @@ class Taper(eqx.Module):
         autocorrelation: Autocorrelation | None = None,
     ) -> None:
         self.half_width = hyperparameter("half_width", half_width, positive=True, allow_inf=True)
+        chosen = max_half_width is not None
         if max_half_width is None:
             max_half_width = _room_for(self.half_width)
         elif max_half_width != math.inf:
@@ -86,7 +89,9 @@ class Taper(eqx.Module):
         if autocorrelation is not None:
             example = "da.Autocorrelation(free_run, interval)"
             instance_of("autocorrelation", autocorrelation, Autocorrelation, example)
-        self.geometry = _Geometry(max_half_width, grid, observation_positions, autocorrelation)
+        self.geometry = _Geometry(
+            max_half_width, chosen, grid, observation_positions, autocorrelation
+        )
         self.neighborhood = None
         self._check_width()
 
@@ -102,6 +107,18 @@ class Taper(eqx.Module):
     @property
     def max_half_width(self) -> float:
         return self.geometry.max_half_width
+
+    @property
+    def has_chosen_room(self) -> bool:
+        """Whether `max_half_width` is the user's own."""
+        return self.geometry.chosen
+
+    def with_room(self, half_width: float) -> Self:
+        """The same taper, compiled for any half-width up to this one, unless the user set that."""
+        if self.has_chosen_room:
+            return self
+        room = _room_for(half_width)
+        return with_fields(self, geometry=replace(self.geometry, max_half_width=room))
 
     def exceeds_its_room(self) -> Bool[Array, ""]:
         return ~((self.half_width > 0) & (self.half_width <= self.max_half_width))
@@ -171,7 +188,7 @@ class GaussianTaper(Taper):
         return jnp.exp(-0.5 * z**2)
 
 
-def _room_for(half_width: Scalar) -> float:
+def _room_for(half_width: Scalar | float) -> float:
     if is_traced(half_width):
         raise InputError(
             "half_width is traced, so give max_half_width too: a plain number, at least as large "

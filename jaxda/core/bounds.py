@@ -1,0 +1,38 @@
+"""The range of a continuous field, declared beside it so that tuning can keep within it."""
+
+import copy
+import math
+from typing import Any, NamedTuple, TypeVar
+
+Module = TypeVar("Module")
+
+
+class Bounds(NamedTuple):
+    low: float = -math.inf
+    high: float = math.inf
+    # How far one unit of the tuned coordinate goes, where it is a logarithm.
+    pace: float = 1.0
+    # Where tuning starts if the field is switched off, as None.
+    start: float | None = None
+    # Whether a run changes with the field only in jumps, which no derivative sees.
+    jumps: bool = False
+
+
+def within(low: float, high: float = math.inf, **hints: Any) -> dict[str, Bounds]:
+    """Metadata for `eqx.field`."""
+    return {"bounds": Bounds(low, high, **hints)}
+
+
+POSITIVE = within(0.0)
+# A chaotic model changes its character with a small change in a constant.
+PHYSICAL = within(0.0, pace=0.3)
+# Useful inflations lie within a few percent of one another.
+INFLATION = within(0.0, pace=0.1)
+
+
+def with_fields(module: Module, **fields: Any) -> Module:
+    """A copy with other fields, static ones too, without running the constructor."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed

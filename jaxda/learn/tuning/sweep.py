@@ -1,0 +1,205 @@
+"""Score a grid of parameter values."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxda.core.arguments import flag, random_key, real_array, whole_number
+from jaxda.core.errors import InputError
+from jaxda.core.observations import Observations
+from jaxda.core.problem import StateSpaceModel
+from jaxda.core.schedule import Cycle
+from jaxda.core.status import Fault, Status
+from jaxda.filters.assimilator import Assimilator, FilterState, check_problem
+from jaxda.filters.driver import status_of
+from jaxda.filters.method import Method
+from jaxda.filters.progress import progress_bar, show
+from jaxda.learn.tuning.losses import innovation_loss, state_loss, truth_argument
+from jaxda.learn.tuning.objective import with_values
+from jaxda.learn.tuning.parameters import Parameter, Parts, full_path, select
+from jaxda.scores.inputs import burn_in_argument
+from jaxda.transforms.localization import Taper
+
+if TYPE_CHECKING:
+    import xarray
+
+# A CPU gains little from a large batch, and loses when iterative solvers wait for the slowest run.
+_LARGEST_BATCH = {"cpu": 8, "other": 1024}
+_BATCH_BYTES = 2**30
+
+
+def sweep(
+    model: StateSpaceModel,
+    observations: Observations,
+    method: Method,
+    grid: Mapping[str, Any],
+    *,
+    members: int | None = None,
+    truth: Any = None,
+    seeds: int | Iterable[int] = 1,
+    lag: int = 0,
+    burn_in: int = 0,
+    batch: int | None = None,
+    progress: bool = False,
+) -> "xarray.Dataset":
+    """Run every combination of the values in `grid`, once for each seed, under `vmap`.
+
+    A run that fails has NaN scores and a `status` other than "ok"; it raises nothing.
+
+    Args:
+        model, observations, method, members, lag: as for `assimilate`.
+        grid: values by path, such as {"method.inflation": [1.0, 1.05]}; see `tune` for the paths.
+        truth: the true states, for the scores that need them.
+        seeds: how many, or which; the run for a seed is that of `assimilate(key=seed)`.
+        burn_in: how many leading times to leave out of the scores.
+        batch: how many runs to make at once; by default as many as fit in about a gigabyte.
+        progress: show a progress bar.
+
+    Returns:
+        Scores and statuses, with one dimension for each path and one for the seed.
+    """
+    import xarray
+
+    check_problem(model, observations, method)
+    if not isinstance(grid, Mapping):
+        raise InputError('grid must map paths to values, as in {"method.inflation": [1.0, 1.1]}.')
+    parts, dtype, axes = Parts(model, method), model.initial.dtype, {}
+    for name, values in grid.items():
+        parameter, values = _axis(Parts(model, method), name, values)
+        if parameter.path in axes:
+            raise InputError(f"grid names {parameter.path} twice.")
+        parts = parts.with_room(parameter, values.min(), values.max())
+        parts = parts.with_values({parameter.path: _filled(parameter, values[:1], dtype)[0]})
+        axes[parameter.path] = parameter, values
+    seeds, lag = _seeds(seeds), whole_number("lag", lag, 0)
+    burn_in = burn_in_argument(burn_in, len(observations))
+    truth = truth_argument(truth, model, len(observations))
+    if burn_in + lag >= len(observations):
+        raise InputError(f"burn_in and lag leave none of the {len(observations)} times to score.")
+    save = "ensemble" if method.has_members else None
+    run = Assimilator(parts.model, observations, parts.method, members=members, lag=lag, save=save)
+
+    shape = (*(len(values) for _, values in axes.values()), len(seeds))
+    total = math.prod(shape)
+    size = _batch_size(run) if batch is None else whole_number("batch", batch, 1)
+    size = -(-total // -(-total // size))  # equal batches, so that one program serves them all
+    keys, found = jnp.stack([random_key(seed) for seed in seeds]), []
+    with progress_bar("Sweep", total) if flag("progress", progress) else nullcontext() as bar:
+        for first in range(0, total, size):
+            *places, seed = np.unravel_index(
+                np.arange(first, first + size).clip(0, total - 1), shape
+            )
+            values = {
+                path: _filled(parameter, values[place], dtype)
+                for (path, (parameter, values)), place in zip(axes.items(), places, strict=True)
+            }
+            found.append(jax.device_get(_score(run, values, keys[seed], truth, burn_in)))
+            show(bar, min(first + size, total))
+
+    scores, status = jax.tree.map(lambda *rows: np.concatenate(rows)[:total].reshape(shape), *found)
+    causes = np.array(["ok" if fault == Fault.NONE else fault.name.lower() for fault in Fault])
+    variables = {name: np.where(status.code == 0, score, np.nan) for name, score in scores.items()}
+    variables |= {"status": causes[status.code], "failed_cycle": status.cycle}
+    variables |= {
+        name: getattr(status, name) for name in ("lost_track", "collapsed", "unconverged")
+    }
+    coordinates = dict(zip(grid, (values for _, values in axes.values()), strict=True))
+    coordinates["seed"] = np.array(seeds)
+    attributes = {"method": type(method).__name__, "members": run.members}
+    return xarray.Dataset(
+        {name: (list(coordinates), values) for name, values in variables.items()},
+        coordinates,
+        attributes | {"lag": lag, "burn_in": burn_in},
+    )
+
+
+def _axis(parts: Parts, name: str, values: Any) -> tuple[Parameter, np.ndarray]:
+    parameter = select(parts, name)[0]
+    if parameter.path != full_path(name) or parameter.value.size != 1:
+        raise InputError(f"A sweep varies single numbers, but {name} holds several.")
+    real_array(name, values, allow_inf=name.endswith("half_width"))
+    values = np.atleast_1d(np.asarray(values, np.float64))
+    if values.ndim != 1 or not len(values) or len(set(values)) < len(values):
+        raise InputError(f"{name} needs a list of different numbers, but has {values!r:.60}.")
+    low, high = parameter.bounds.low, parameter.bounds.high
+    if values.min() < low or values.max() > high:
+        raise InputError(f"The values of {name} must lie between {low:g} and {high:g}.")
+    taper = parameter.owner
+    if isinstance(taper, Taper) and taper.has_chosen_room and values.max() > taper.max_half_width:
+        raise InputError(f"The values of {name} exceed max_half_width, {taper.max_half_width:g}.")
+    return parameter, values
+
+
+def _filled(parameter: Parameter, values: np.ndarray, dtype: Any) -> np.ndarray:
+    return values.astype(dtype).reshape(-1, *parameter.value.shape)
+
+
+def _seeds(seeds: int | Iterable[int]) -> list[int]:
+    if isinstance(seeds, numbers.Number) or not isinstance(seeds, Iterable):
+        return list(range(whole_number("seeds", seeds, 1)))
+    listed = [whole_number("Each seed", seed, 0) for seed in seeds]
+    if not listed or len(set(listed)) < len(listed):
+        raise InputError(f"seeds must be a count or a list of different seeds, but is {listed}.")
+    return listed
+
+
+def _batch_size(run: Assimilator) -> int:
+    """From a generous estimate of one run's memory: its window, its transforms and its records."""
+    belief = jax.eval_shape(lambda: run.init(0).belief)
+    numbers = 32 * sum(leaf.size for leaf in jax.tree.leaves(belief))
+    if hasattr(run.method, "localization"):
+        numbers += 16 * run.members**2 * run.window.slots
+    assert run.cycles.value is not None
+    numbers += 4 * run.cycles.value.size + 16 * len(run.cycles.time)
+    largest = _LARGEST_BATCH["cpu" if jax.default_backend() == "cpu" else "other"]
+    return max(1, min(largest, _BATCH_BYTES // (8 * numbers)))
+
+
+@eqx.filter_jit
+def _score(
+    run: Assimilator,
+    values: dict[str, Array],
+    keys: PRNGKeyArray,
+    truth: Float[Array, "T n"] | None,
+    burn_in: int,
+) -> tuple[dict[str, Array], Status]:
+    layout, lag = run.model.initial.layout, run.window.lag
+
+    def one(values: dict[str, Array], key: PRNGKeyArray) -> tuple[dict[str, Array], Status]:
+        varied = with_values(run, values)
+        step = varied.step
+
+        def body(state: FilterState, cycle: Cycle) -> tuple[FilterState, tuple]:
+            number = state.cycles_done
+            state, record = step(state, cycle)
+            found = {"spread": jnp.sqrt(layout.flatten(record.filtered.variance).mean())}
+            if record.innovation is not None:
+                found["observation_crps"] = innovation_loss("observation_crps", record)
+            for prefix, marginal, age in (
+                ("", record.filtered, 0),
+                ("smoothed_", record.smoothed, lag),
+            ):
+                if truth is not None and marginal is not None:
+                    true = truth[jnp.maximum(number - age, 0)]
+                    for name in ("rmse", "crps"):
+                        found[prefix + name] = state_loss(name, marginal, true, layout, fair=False)
+            return state, (found, record)
+
+        found, records = lax.scan(body, varied.init(key), run.cycles)[1]
+        scores = {
+            name: series[burn_in + lag * name.startswith("smoothed_") :].mean()
+            for name, series in found.items()
+        }
+        scores["log_likelihood"] = records.log_likelihood[burn_in:].sum()
+        return scores, status_of(records)
+
+    return jax.vmap(one)(values, keys)
