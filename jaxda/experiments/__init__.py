@@ -55,4 +55,19 @@ STUDIES = {
     "lorenz96-hybrid": Study(
         "The localised hybrid against alpha", "smoothers_lorenz96", "against_alpha"
     ),
+    "tune-hybrid": Study(
+        "Alpha and rejuvenation on Lorenz 63 by gradient, against a grid",
+        "tuning",
+        "hybrid_with_truth",
+    ),
+    "tune-hybrid-blind": Study(
+        "The same from the observations alone; --full compares the estimators",
+        "tuning",
+        "hybrid_without_truth",
+    ),
+    "tune-letkf": Study("Inflation and radius on Lorenz 96, against a grid", "tuning", "letkf"),
+    "tune-local-hybrid": Study(
+        "Four parameters of the local hybrid, against a grid of 81", "tuning", "local_hybrid"
+    ),
+    "tune-forcing": Study("The Lorenz 96 forcing from the observations alone", "tuning", "forcing"),
 }

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike
@@ -22,6 +21,7 @@ Point: TypeAlias = dict[str, Array]
 _MARGIN = 0.02
 # A unit step, as a share of the starting size of one number and of an array of weights.
 _SCALAR_PACE, _ARRAY_PACE = 0.3, 0.1
+_INTERVAL_PACE = 0.3  # radians
 
 
 class Chart(eqx.Module):
@@ -45,7 +45,8 @@ class Chart(eqx.Module):
             return jnp.exp(self.origin + (coordinate + mirrored) / 2)
         free = self.origin + self.pace * coordinate
         if self.link == "interval":
-            return self.low + (self.high - self.low) * jax.nn.sigmoid(free)
+            # A logistic curve is so flat near its ends that a start there would never leave.
+            return jnp.minimum(self.low + (self.high - self.low) * jnp.sin(free) ** 2, self.high)
         if self.link == "above":
             return self.low + jnp.exp(free)
         return self.high - jnp.exp(free) if self.link == "below" else free
@@ -73,7 +74,7 @@ def chart(parameter: Parameter, dtype: DTypeLike) -> Chart:
     elif math.isfinite(low) and math.isfinite(high):
         share = (value - low) / (high - low)
         share = np.where((share > 0) & (share < 1), share, np.clip(share, _MARGIN, 1 - _MARGIN))
-        link, origin = "interval", np.log(share / (1 - share))
+        link, origin, pace = "interval", np.arcsin(np.sqrt(share)), _INTERVAL_PACE
     elif math.isfinite(low) or math.isfinite(high):
         link, edge = ("above", low) if math.isfinite(low) else ("below", high)
         if (value == edge).any():
@@ -98,9 +99,7 @@ def narrowed(parameter: Parameter, low: float, high: float) -> Parameter:
     low, high = max(low, own.low), min(high, own.high)
     if not low < high:
         raise InputError(f"The bounds of {parameter.path} leave no room: {low:g} to {high:g}.")
-    # A pace is for a logarithm; an interval has a scale of its own.
-    pace = 1.0 if math.isfinite(high) and math.isfinite(low) else own.pace
-    return parameter._replace(bounds=own._replace(low=low, high=high, pace=pace))
+    return parameter._replace(bounds=own._replace(low=low, high=high))
 
 
 def values_at(charts: Mapping[str, Chart], point: Point) -> dict[str, Array]:

@@ -20,8 +20,9 @@ from jaxda.learn.tuning.coordinates import Point, values_at
 from jaxda.learn.tuning.estimators import Estimator
 from jaxda.learn.tuning.objective import Objective
 
-# A gradient is cut to this many times the running geometric mean of the norms.
-_CLIP = 3.0
+# A gradient is cut to this many times the running geometric mean of the norms. Less would hide the
+# rare, large gradients from times when the filter loses track, and so favour too little spread.
+_CLIP = 30.0
 _MEMORY = 50  # steps, for that mean and for the point to retreat to
 _AVERAGED_SHARE = 0.3
 _LONGEST_RECORDED = 4  # entries of a parameter whose history is kept
@@ -41,7 +42,7 @@ def default_optimizer(rate: float | None, steps: int) -> optax.GradientTransform
     """Adam with a falling rate, or without a rate L-BFGS. One object, so that it compiles once."""
     if rate is None:
         return optax.lbfgs()
-    return optax.adam(optax.cosine_decay_schedule(rate, steps, alpha=0.05))
+    return optax.adam(optax.cosine_decay_schedule(rate, steps, alpha=0.05), b2=0.99)
 
 
 def _recorded(objective: Objective, point: Point) -> dict[str, Array]:
@@ -111,7 +112,7 @@ def descend_noisily(
         gradient = jax.tree.map(lambda leaf: jnp.where(usable, shrink * leaf, 0), gradient)
         seen = walk.norms_seen + sloped.astype(dtype)
         # An explosion counts as a large norm, not as its own size.
-        drift = jnp.minimum(log_norm, limit + 2) - walk.log_norm
+        drift = jnp.minimum(log_norm, limit) - walk.log_norm
         typical = walk.log_norm + jnp.where(sloped, drift / jnp.clip(seen, 1, _MEMORY), 0)
 
         def loss_at(point: Point) -> Scalar:

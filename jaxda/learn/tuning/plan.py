@@ -54,9 +54,9 @@ def choose(
     if gradient == "exact":
         return Plan(gradient, window=1, steps=200, rate=None)
     if gradient == "smoothed":
-        return Plan(gradient, window=50 + lag, steps=600, rate=0.1)
+        return Plan(gradient, window=50 + lag, steps=1200, rate=0.1)
     if weighted:
-        return Plan(gradient, window=2 + lag, steps=3000, rate=0.05)
+        return Plan(gradient, window=2 + lag, steps=4000, rate=0.05)
     return Plan(gradient, window=10 + lag, steps=600, rate=0.1)
 
 
