@@ -19,7 +19,7 @@ def lorenz63(cycles=12, dtype=np.float64, noise=0.0):
 
 
 @cache
-def lorenz96(cycles=8, dim=12, dtype=np.float64):
+def lorenz96(cycles=8, dim=12, dtype=np.float64, seed=0):
     mean = 2 + 3 * np.random.default_rng(0).normal(size=dim)
     model = da.StateSpaceModel(
         da.models.Lorenz96(dim),
@@ -27,4 +27,4 @@ def lorenz96(cycles=8, dim=12, dtype=np.float64):
         da.Gaussian(mean.astype(dtype), 1.0),
         start=0.0,
     )
-    return model, *da.simulate(model, 0.05 * np.arange(1, cycles + 1), key=0)
+    return model, *da.simulate(model, 0.05 * np.arange(1, cycles + 1), key=seed)

@@ -1,11 +1,15 @@
 """What the commands share."""
 
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
+ExperimentPath = Annotated[
+    Path, typer.Argument(metavar="EXPERIMENT.toml", help="The model, the data and the method.")
+]
 
 
 def use_float64() -> None:

@@ -77,8 +77,14 @@ class Experiment:
             lines.append("  note: the state, the noise and the results are of the logarithms")
         return lines
 
-    def run(self, *, progress: bool = False) -> Result:
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Report what goes wrong in a run by the file, or the line of code, that it came from."""
         with _named(f"{self.path}:"), self.code.blamed(), _within_memory():
+            yield
+
+    def run(self, *, progress: bool = False) -> Result:
+        with self.running():
             return assimilate(
                 self.model, self.observations, self.method, progress=progress, **self.options
             )

@@ -70,10 +70,10 @@ def _build(
     code: UserCode,
     other_keys: Collection[str] = (),
 ) -> Any:
-    own = ":" in name or name.endswith(".py")
+    own = is_users_own(name)
     maker = code.find(name) if own else _look_up(table, name, kind)
     _check_arguments(table, name, maker, arguments, other_keys, check_types=not own)
-    values = {key: _argument(f"{table}.{key}", value, code) for key, value in arguments.items()}
+    values = arguments_of(table, arguments, code)
     try:
         with code.blamed():
             return maker(**values)
@@ -81,6 +81,15 @@ def _build(
         raise
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"[{table}] {error}") from None
+
+
+def is_users_own(name: str) -> bool:
+    return ":" in name or name.endswith(".py")
+
+
+def arguments_of(table: str, arguments: Mapping[str, Any], code: UserCode) -> dict[str, Any]:
+    """A table's keys, with its own tables built."""
+    return {key: _argument(f"{table}.{key}", value, code) for key, value in arguments.items()}
 
 
 def _look_up(table: str, name: str, kind: type | tuple[type, ...]) -> type:

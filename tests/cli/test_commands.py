@@ -5,15 +5,8 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from jaxda.cli import main
 from jaxda.experiments import STUDIES
 from jaxda.experiments.report import Measurement
-
-
-def command(capsys, *arguments):
-    with pytest.raises(SystemExit) as stop:
-        main(list(map(str, arguments)))
-    return stop.value.code, *capsys.readouterr()
 
 
 def test_help_imports_no_numerical_library():
@@ -27,8 +20,8 @@ def test_help_imports_no_numerical_library():
     assert not imported & {"jax", "numpy", "pandas", "matplotlib"}
 
 
-def test_demo_shows_that_smoothing_beats_filtering(capsys, tmp_path):
-    code, out, _ = command(capsys, "demo", "--out", tmp_path / "demo.png")
+def test_demo_shows_that_smoothing_beats_filtering(command, tmp_path):
+    code, out, _ = command("demo", "--out", tmp_path / "demo.png")
     assert code == 0
     rows = [line.replace(" ± ", " ").split()[-6::2] for line in out.splitlines() if "±" in line]
     filtered, smoothed, _ = np.array(rows, float).T
@@ -37,15 +30,15 @@ def test_demo_shows_that_smoothing_beats_filtering(capsys, tmp_path):
     assert imread(tmp_path / "demo.png").std() > 0
 
 
-def test_reproduce_lists_every_study(capsys):
-    code, out, _ = command(capsys, "reproduce")
+def test_reproduce_lists_every_study(command):
+    code, out, _ = command("reproduce")
     assert code == 0
     assert all(name in out for name in STUDIES)
 
 
-def test_reproduce_sets_our_figures_beside_the_published_ones(capsys, tmp_path):
+def test_reproduce_sets_our_figures_beside_the_published_ones(command, tmp_path):
     arguments = "lorenz63-filters", "--repeats", 2, "--cycles", 100, "--out", tmp_path / "a.svg"
-    code, out, _ = command(capsys, "reproduce", *arguments)
+    code, out, _ = command("reproduce", *arguments)
     assert code == 0
     departures = [float(word[:-1]) for word in out.split() if word.endswith("%")]
     assert len(departures) == 3
@@ -61,8 +54,8 @@ def test_reproduce_sets_our_figures_beside_the_published_ones(capsys, tmp_path):
         (["demo", "--out", "no/such/figure.png"], "there is no folder"),
     ],
 )
-def test_mistakes_are_refused_before_any_work(capsys, arguments, message):
-    code, out, err = command(capsys, *arguments)
+def test_mistakes_are_refused_before_any_work(command, arguments, message):
+    code, out, err = command(*arguments)
     assert (code, out) == (1, "")
     assert message in err
 

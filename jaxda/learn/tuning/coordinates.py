@@ -20,7 +20,7 @@ Point: TypeAlias = dict[str, Array]
 # A start on the end of an interval moves this share of it inside, where it has a slope.
 _MARGIN = 0.02
 # A unit step, as a share of the starting size of one number and of an array of weights.
-_SCALAR_PACE, _ARRAY_PACE = 0.3, 0.1
+_SCALAR_PACE, _ARRAY_PACE = 0.25, 0.1
 _INTERVAL_PACE = 0.3  # radians
 
 
@@ -31,6 +31,7 @@ class Chart(eqx.Module):
     pace: Array
     low: Array
     high: Array
+    size: Array
     link: str = eqx.field(static=True)
 
     @full_precision
@@ -39,7 +40,8 @@ class Chart(eqx.Module):
             # About the start's Cholesky factor, so that the variables' units do not matter.
             step = jnp.tril(coordinate, -1) + jnp.diag(jnp.exp(jnp.diagonal(coordinate)))
             factor = self.origin @ step
-            return factor @ factor.T
+            product = factor @ factor.T
+            return (product + product.T) / 2
         if self.link == "spectrum":
             mirrored = jnp.roll(jnp.flip(coordinate), 1, tuple(range(coordinate.ndim)))
             return jnp.exp(self.origin + (coordinate + mirrored) / 2)
@@ -49,7 +51,10 @@ class Chart(eqx.Module):
             return jnp.minimum(self.low + (self.high - self.low) * jnp.sin(free) ** 2, self.high)
         if self.link == "above":
             return self.low + jnp.exp(free)
-        return self.high - jnp.exp(free) if self.link == "below" else free
+        if self.link == "below":
+            return self.high - jnp.exp(free)
+        # Linear through zero, and in proportion far out, so that a start far too small can grow.
+        return self.size * jnp.sinh(free)
 
 
 def chart(parameter: Parameter, dtype: DTypeLike) -> Chart:
@@ -63,6 +68,7 @@ def chart(parameter: Parameter, dtype: DTypeLike) -> Chart:
     ):
         raise InputError(f"{path} must start from a finite value between {low:g} and {high:g}.")
 
+    size = np.sqrt(np.mean(value**2)) or 1.0
     if parameter.kind == "covariance":
         link, pace = "covariance", 1.0
         try:
@@ -85,10 +91,10 @@ def chart(parameter: Parameter, dtype: DTypeLike) -> Chart:
         origin = np.log(np.abs(value - edge))
         link = "spectrum" if parameter.kind == "spectrum" else link
     else:
-        size = np.sqrt(np.mean(value**2)) or 1.0
-        link, origin, pace = "free", value, size * (_ARRAY_PACE if value.size > 1 else _SCALAR_PACE)
-    origin, pace, low, high = (jnp.asarray(np.asarray(x, dtype)) for x in (origin, pace, low, high))
-    return Chart(origin, pace, low, high, link)
+        link, origin = "free", np.arcsinh(value / size)
+        pace = _ARRAY_PACE if value.size > 1 else _SCALAR_PACE
+    numbers = (jnp.asarray(np.asarray(x, dtype)) for x in (origin, pace, low, high, size))
+    return Chart(*numbers, link=link)
 
 
 def narrowed(parameter: Parameter, low: float, high: float) -> Parameter:

@@ -88,7 +88,10 @@ def _describe(parts: Parts, keys: tuple, leaf: Array | float | None) -> Paramete
             field = next((f for f in dataclasses.fields(node) if f.name == name), None)
         node = jax.tree.leaves_with_path(node, is_leaf=lambda child, node=node: child is not node)
         node = next(child for (step,), child in node if step == key)
-    name = "" if field is None else field.name
+    # A variance is known by its name, in a user's own module or table as well.
+    name, is_last = ("" if field is None else field.name), depth == 0
+    if (last := _name(keys[-1])) in _VARIANCES:
+        name, is_last = last, True
     bounds = Bounds() if field is None else field.metadata.get("bounds", Bounds())
     if leaf is None and bounds.start is None:
         return None
@@ -96,7 +99,7 @@ def _describe(parts: Parts, keys: tuple, leaf: Array | float | None) -> Paramete
     if isinstance(owner, SpectralCovariance):
         bounds, kind = Bounds(0.0), "spectrum"
     elif name in _VARIANCES or isinstance(owner, DenseCovariance):
-        square = depth == 0 and value.ndim == 2 and len(value) == value.shape[1]
+        square = is_last and value.ndim == 2 and len(value) == value.shape[1]
         is_field = isinstance(owner, Gaussian) and value.shape in owner.layout.shapes
         bounds, kind = Bounds(0.0), "covariance" if square and not is_field else "entries"
     return Parameter(_path(keys), value, bounds, kind, owner)

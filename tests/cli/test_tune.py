@@ -1,0 +1,40 @@
+import shutil
+import tomllib
+from pathlib import Path
+
+from numpy.testing import assert_allclose
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def test_the_tuned_experiment_runs_from_another_folder(command, tmp_path):
+    shutil.copy(EXAMPLES / "nile.csv", tmp_path)
+    (tmp_path / "walk.py").write_text(
+        "import jaxda as da\n"
+        "def walk(std, size):\n"
+        "    return da.models.Map(lambda t, x, inputs: x[:size], std**2)\n"
+    )
+    text = (EXAMPLES / "nile.toml").read_text().replace("15099.0", "1000  # a guess")
+    text = text.replace('"linear"', '"walk.py:walk"').replace("matrix = [[1.0]]", "size = 1")
+    (tmp_path / "e.toml").write_text(text.replace("noise = 1469.1", "std = 10"))
+    (tmp_path / "out").mkdir()
+    tuned = tmp_path / "out" / "tuned.toml"
+    keys = "--parameter", "dynamics.std", "--parameter", "observations.noise"
+    code, out, _ = command("tune", tmp_path / "e.toml", *keys, "--out", tuned)
+    assert code == 0
+    assert "observations.noise: 1000 -> 15100.3" in out
+    assert "# a guess" in tuned.read_text()
+    assert_allclose(tomllib.loads(tuned.read_text())["dynamics"]["std"] ** 2, 1467.8, rtol=1e-3)
+    assert tuned.with_suffix(".png").exists()
+
+    code, out, _ = command("run", tuned, "--out", tmp_path / "r.nc", "--no-figure")
+    assert "log-likelihood: -640.38054" in out
+
+
+def test_mistakes_are_refused_before_any_work(command, tmp_path):
+    nile = EXAMPLES / "nile.toml"
+    code, out, err = command("tune", nile, "--parameter", "method.lag", "--out", tmp_path / "a")
+    assert (code, out) == (1, "")
+    assert "can be tuned: method.inflation, dynamics.matrix, dynamics.noise, observations" in err
+    code, _, err = command("tune", nile, "--parameter", "dynamics.noise", "--out", nile)
+    assert "it is an input of this run" in err
