@@ -18,20 +18,26 @@ from timing import describe_machine, print_table, seconds
 
 import jaxda as da
 
-METHODS = {"letkf": lambda taper: da.ETKF(1.04, localization=taper)}
+jax.config.update("jax_enable_x64", True)
+
+# Each is a method and a lag.
+METHODS = {
+    "letkf": (da.ETKF(1.04, localization=da.GaspariCohn(7.28)), 0),
+    "etps": (da.ETPF(rejuvenation=0.2, localization=da.GaspariCohn(2.0)), 2),
+}
 
 
 def measure(name, dim, members, cycles):
-    jax.config.update("jax_enable_x64", True)
     dynamics, observe = da.models.Lorenz96(dim), da.observe.Identity(1.0)
     cold = da.StateSpaceModel(dynamics, observe, da.Gaussian(np.full(dim, 2.0), 9.0), start=0.0)
     on_attractor = da.simulate(cold, [10.0], key=0)[0][0]
     model = da.StateSpaceModel(dynamics, observe, da.Gaussian(on_attractor, 0.1), start=0.0)
     truth, observations = da.simulate(model, 0.05 * np.arange(1, cycles + 1), key=1)
-    method = METHODS[name](da.GaspariCohn(7.28))
+    method, lag = METHODS[name]
 
     def run():
-        return da.assimilate(model, observations, method, members=members, key=1).mean
+        result = da.assimilate(model, observations, method, members=members, lag=lag, key=1)
+        return result.smoothed.mean
 
     first, mean = seconds(run)
     elapsed = np.median([seconds(run)[0] for _ in range(3)])

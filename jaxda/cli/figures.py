@@ -24,7 +24,7 @@ def check_suffix(option: str, path: Path) -> None:
         raise InputError(f"{option} must end in {', '.join(_SUFFIXES)}, but is {path}.")
 
 
-def figure_beside(out: Path, figure: Path | None, no_figure: bool) -> Path | None:
+def figure_path(out: Path, figure: Path | None, no_figure: bool) -> Path | None:
     """Where the figure goes, for a command whose --out is something else."""
     if no_figure:
         if figure is not None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxda.cli import runtime
-from jaxda.cli.figures import FigurePath, NoFigure, figure_beside, write_figure
+from jaxda.cli.figures import FigurePath, NoFigure, figure_path, write_figure
 
 if TYPE_CHECKING:
     from jaxda.core.result import Result
@@ -22,7 +22,7 @@ def run(
     no_figure: NoFigure = False,
 ) -> None:
     """Assimilate a file of observations, and write the result and a figure."""
-    figure = figure_beside(out, figure, no_figure)
+    figure = figure_path(out, figure, no_figure)
     runtime.use_float64()
     from jaxda.io.experiment import load_experiment
     from jaxda.io.output import check_outputs, write_netcdf

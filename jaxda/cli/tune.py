@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from jaxda.cli import runtime
-from jaxda.cli.figures import FigurePath, NoFigure, figure_beside, write_figure
+from jaxda.cli.figures import FigurePath, NoFigure, figure_path, write_figure
 
 
 def tune(
@@ -34,7 +34,7 @@ def tune(
 ) -> None:
     """Tune an experiment's parameters on its observations, and write the tuned experiment."""
     out = out or experiment.parent / f"{experiment.stem}.tuned.toml"
-    figure = figure_beside(out, figure, no_figure)
+    figure = figure_path(out, figure, no_figure)
     runtime.use_float64()
     import jaxda
     from jaxda.core.arguments import one_of

@@ -257,8 +257,7 @@ class LowRankCovariance(Covariance):
     @linalg.full_precision
     def log_det(self) -> Float[Array, ""]:
         modes = self._nugget.whiten(self.modes.T)
-        lower = linalg.shifted_cholesky(modes @ modes.T)
-        return self._nugget.log_det() + linalg.cholesky_log_det(lower)
+        return self._nugget.log_det() + linalg.shifted_log_det(modes @ modes.T)
 
     def restrict(self, observed: Bool[Array, " n"]) -> Covariance:
         modes = jnp.where(observed[:, None], self.modes, 0)

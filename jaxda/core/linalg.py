@@ -187,14 +187,28 @@ def cholesky_log_det(lower: Float[Array, "n n"]) -> Float[Array, ""]:
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
 
 
-def shifted_cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The lower Cholesky factor of I + gram, for a positive semi-definite `gram`."""
-    if len(gram) == 1:
-        return jnp.sqrt(1 + gram)
+def _shifted(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
     # The margin outweighs the rounding in a huge, singular gram, which would give NaN.
     margin = 2 * len(gram) * float(jnp.finfo(gram.dtype).eps)
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    return lapack.cholesky(gram + identity * (1 + margin * gram))
+    return gram + jnp.eye(len(gram), dtype=gram.dtype) * (1 + margin * gram)
+
+
+def shifted_cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower Cholesky factor of I + gram, for a positive semi-definite `gram`."""
+    return jnp.sqrt(1 + gram) if len(gram) == 1 else lapack.cholesky(_shifted(gram))
+
+
+def shifted_log_det(gram: Float[Array, "n n"]) -> Float[Array, ""]:
+    """log det(I + gram), for a positive semi-definite `gram`."""
+    if len(gram) > _FUSED_PRODUCT_SIZE:
+        return cholesky_log_det(shifted_cholesky(gram))
+
+    # Elimination runs over all of a local filter's sites at once, where LAPACK takes one at a time.
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        row = rest[k]
+        return rest - row[:, None] * (row / row[k])[None], row[k]
+
+    return jnp.sum(jnp.log(lax.scan(eliminate, _shifted(gram), jnp.arange(len(gram)))[1]))
 
 
 @full_precision

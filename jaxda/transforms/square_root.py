@@ -23,7 +23,7 @@ def _log_evidence(
     scaled: Float[Array, "M p"],
     innovation: Float[Array, " p"],
     weights: Float[Array, " M"],
-    lower: Array,
+    log_det: Float[Array, ""],
 ) -> Float[Array, ""]:
     """log N(innovation; 0, I + scaled' scaled), less its constant.
 
@@ -31,7 +31,7 @@ def _log_evidence(
     does not cancel as the Woodbury form does when the observations are precise.
     """
     misfit = saturating_square(innovation - weights @ scaled).sum()
-    return -0.5 * (misfit + saturating_square(weights).sum() + linalg.cholesky_log_det(lower))
+    return -0.5 * (misfit + saturating_square(weights).sum() + log_det)
 
 
 @linalg.full_precision
@@ -53,7 +53,7 @@ def square_root_analysis(
         root = linalg.shifted_inverse_root(gram)
         weights = root @ (root @ (scaled @ innovation))
         transform = root + weights[:, None] / norm
-    return transform, _log_evidence(scaled, innovation, weights, linalg.shifted_cholesky(gram))
+    return transform, _log_evidence(scaled, innovation, weights, linalg.shifted_log_det(gram))
 
 
 @linalg.full_precision
@@ -79,7 +79,7 @@ def perturbed_analysis(
         solved = lapack.cho_solve(lower, scaled @ departures.T)
         weights = solved.mean(axis=1)
         transform = jnp.eye(len(gram), dtype=gram.dtype) + solved / norm
-    return transform, _log_evidence(scaled, innovation, weights, lower)
+    return transform, _log_evidence(scaled, innovation, weights, linalg.cholesky_log_det(lower))
 
 
 def square_root_transform(

@@ -110,13 +110,15 @@ def test_a_chaotic_hybrid_is_tuned_from_a_poor_start():
     method = da.Hybrid(
         da.ETPF(), da.ETKF(), 1.0, rejuvenation=0.5, localization=da.GaspariCohn(0.6)
     )
-    paths = ["method.alpha", "method.rejuvenation", "method.localization.half_width"]
+    names = "alpha", "rejuvenation", "inflation", "localization.half_width"
+    paths = [f"method.{name}" for name in names]
     tuned = da.tune(model, obs, method, parameters=paths, members=8, truth=truth, key=0, steps=300)
     _, fresh_truth, fresh = lorenz96(300, seed=1)
     before, after = (
         da.scores.rmse(da.assimilate(model, fresh, m, members=8, key=1, throw=False), fresh_truth)
         for m in (method, tuned.method)
     )
+    assert list(tuned.values) == paths
     assert after[50:].mean() < 0.6 * before[50:].mean()
     assert 1 < tuned.method.localization.half_width < tuned.method.localization.max_half_width < 20
 

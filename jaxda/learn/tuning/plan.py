@@ -55,6 +55,9 @@ def choose(
         return Plan(gradient, window=1, steps=200, rate=None)
     if gradient == "smoothed":
         return Plan(gradient, window=50 + lag, steps=1200, rate=0.1)
+    if weighted and getattr(method, "localization", None) is not None:
+        # Each site adds its own evidence, so fewer steps do.
+        return Plan(gradient, window=2 + lag, steps=1500, rate=0.08)
     if weighted:
         return Plan(gradient, window=2 + lag, steps=4000, rate=0.05)
     return Plan(gradient, window=10 + lag, steps=600, rate=0.1)

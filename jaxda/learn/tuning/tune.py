@@ -122,7 +122,7 @@ def tune(
     if used == "exact" and end < cycles:
         # The held-out data has done its job, and a second descent from here is short.
         found = _joined(found, descend(used, cycles, found)[1])
-    values = jax.device_get(values_at(objective.charts, found.point))
+    values = {path: np.asarray(x) for path, x in values_at(objective.charts, found.point).items()}
     result = given.with_values(_cast(values, dtype))
     for parameter in chosen:
         value = values[parameter.path]
@@ -135,7 +135,7 @@ def tune(
         loss=name,
         gradient=used,
         losses=np.asarray(found.losses),
-        history=jax.device_get(found.history),
+        history={path: found.history[path] for path in values if path in found.history},
         before=_mean(before),
         after=_mean(after),
         gain=_gain(before, after),
