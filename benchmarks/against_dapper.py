@@ -7,7 +7,6 @@ statistics that each computes by default. The two take turns, one record each, a
 compared. Compilation is jaxda's first call less its median call; it includes tracing.
 """
 
-import argparse
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -15,11 +14,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import dapper
 import dapper.da_methods as theirs
 import dapper.tools.progressbar
-import jax
 import numpy as np
 from dapper.mods.Lorenz63.sakov2012 import HMM as DAPPER_63
 from dapper.mods.Lorenz96.sakov2008 import HMM as DAPPER_96
-from timing import describe_machine, print_table, seconds
+from timing import describe_machine, print_table, record_options, seconds
 
 import jaxda as da
 from jaxda.experiments.standard_filters import lorenz63_setup, lorenz96_setup
@@ -88,11 +86,7 @@ def compare(setup, method, hmm, peer, cycles, records):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cycles", type=int, default=1000)
-    parser.add_argument("--records", type=int, default=8)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    options = record_options(__doc__)
     dapper.tools.progressbar.disable_progbar = True
 
     print(describe_machine("dapper"))

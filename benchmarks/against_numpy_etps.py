@@ -8,13 +8,11 @@ NumPy version takes the textbook's Euler steps of 0.1 for the Riccati equation; 
 jaxda's longer steps, which shows how much of the gain is the solver's and how much the compiler's.
 """
 
-import argparse
 import warnings
 
-import jax
 import numpy as np
 import ot
-from timing import describe_machine, print_table, seconds
+from timing import describe_machine, print_table, record_options, seconds
 
 import jaxda as da
 from jaxda.experiments.smoothers_lorenz63 import BETA, LAG, sparse_lorenz63
@@ -82,11 +80,7 @@ def numpy_etps(values, riccati, seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cycles", type=int, default=1000)
-    parser.add_argument("--records", type=int, default=8)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    options = record_options(__doc__)
     warnings.simplefilter("ignore", da.AssimilationWarning)
     setup, method = sparse_lorenz63(), da.ETPF(rejuvenation=BETA)
 

@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import argparse
 import os
 import platform
 import time
@@ -14,6 +15,15 @@ def seconds(function):
     start = time.perf_counter()
     value = jax.block_until_ready(function())
     return time.perf_counter() - start, value
+
+
+def record_options(description):
+    """How many records of how many cycles the user wants. Every comparison is in float64."""
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("--cycles", type=int, default=1000)
+    parser.add_argument("--records", type=int, default=8)
+    jax.config.update("jax_enable_x64", True)
+    return parser.parse_args()
 
 
 def describe_machine(*packages):

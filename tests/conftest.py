@@ -31,3 +31,16 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real data files in ../shared/data are absent")
     return folder
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command line; give its exit code, its output and its errors."""
+    from jaxda.cli import main
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main(list(map(str, arguments)))
+        return stop.value.code, *capsys.readouterr()
+
+    return run

@@ -33,8 +33,10 @@ def as_a_user(tmp_path, monkeypatch):
     [path for path in [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))] if code_of(path)],
     ids=lambda path: path.name,
 )
-def test_code_runs_without_an_error_or_a_doubt(path):
+def test_code_runs_without_an_error_or_a_doubt(path, command):
     names = {"__name__": "__main__"}
+    if path.name == "files.md":  # which opens the result of the README's run
+        command("run", ROOT / "examples" / "nile.toml", "--no-figure")
     # A page runs in JAX's default precision; a notebook asks for float64.
     with jax.enable_x64(path.suffix == ".ipynb"):
         for block in code_of(path):

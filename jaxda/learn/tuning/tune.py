@@ -96,9 +96,11 @@ def tune(
         gradient: str | None, end: int, start: Descent | None = None
     ) -> tuple[str, Descent]:
         how = plan.choose(method, chosen, gradient, lag, name in WITH_TRUTH)
+        # Windows that divide the record evenly, so that a short one is used to its end.
+        even = end // max(end // how.window, 1)
         how = how._replace(
             steps=how.steps if steps is None else whole_number("steps", steps, 1),
-            window=min(how.window if window is None else whole_number("window", window, 1), end),
+            window=even if window is None else min(whole_number("window", window, 1), end),
         )
         return how.gradient, _descend(objective, end, how, optimizer, start, descent_key, progress)
 
