@@ -16,6 +16,8 @@ class Bounds(NamedTuple):
     start: float | None = None
     # Whether a run changes with the field only in jumps, which no derivative sees.
     jumps: bool = False
+    # Whether `low` itself is ruled out.
+    open: bool = False
 
 
 def within(low: float, high: float = math.inf, **hints: Any) -> dict[str, Bounds]:
@@ -23,11 +25,11 @@ def within(low: float, high: float = math.inf, **hints: Any) -> dict[str, Bounds
     return {"bounds": Bounds(low, high, **hints)}
 
 
-POSITIVE = within(0.0)
+POSITIVE, NON_NEGATIVE = within(0.0, open=True), within(0.0)
 # A chaotic model changes its character with a small change in a constant.
 PHYSICAL = within(0.0, pace=0.3)
 # Useful inflations lie within a few percent of one another.
-INFLATION = within(0.0, pace=0.1)
+INFLATION = within(0.0, pace=0.1, open=True)
 
 
 def with_fields(module: Module, **fields: Any) -> Module:

@@ -13,7 +13,7 @@ from jaxda.core.evidence import Evidence
 from jaxda.core.problem import StateSpaceModel
 from jaxda.filters import requirements
 from jaxda.filters.local import Report
-from jaxda.filters.transform import SingleTransform, Stage, Trajectories, TransformFilter
+from jaxda.filters.transform import SingleTransform, Stage, Trajectories
 from jaxda.transforms.apply import Transform, apply_transform
 from jaxda.transforms.localization import Taper
 from jaxda.transforms.perturb import random_rotation
@@ -47,7 +47,14 @@ class EnKF(_KalmanTransform):
     """
 
     if TYPE_CHECKING:  # a type checker would otherwise make one up from the fields
-        __init__ = TransformFilter.__init__
+
+        def __init__(
+            self,
+            inflation: Any = 1.0,
+            *,
+            localization: Taper | None = None,
+            rejuvenation: Any = 0.0,
+        ) -> None: ...
 
     def update(
         self, trajectories: Trajectories, stage: Stage, key: PRNGKeyArray

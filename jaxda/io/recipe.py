@@ -20,6 +20,9 @@ class Recipe(DelayDynamics):
     arguments: dict[str, Any]
     maker: Callable[..., Dynamics] = eqx.field(static=True)
 
+    def __init__(self, arguments: dict[str, Any], maker: Callable[..., Dynamics]) -> None:
+        self.arguments, self.maker = arguments, maker
+
     @property
     def _built(self) -> Any:
         return self.maker(**self.arguments)

@@ -1,7 +1,8 @@
 """Between the keys of an experiment file and the paths of its objects, for tuning."""
 
 import os
-from collections.abc import Mapping, Sequence
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -40,8 +41,6 @@ def tunable_model(experiment: Experiment, keys: Sequence[str]) -> tuple[StateSpa
     """The model with these keys in reach, and their paths."""
     keys = [key_of(full_path(key)) for key in keys]
     model, part = experiment.model, experiment.settings.dynamics
-    if is_users_own(experiment.settings.method.name) and any(k.startswith("method") for k in keys):
-        raise InputError("The parameters of a method of your own are tuned in Python, by da.tune.")
     listed = model
     if is_users_own(part.name):
         numbers = {
@@ -69,17 +68,33 @@ def tunable_model(experiment: Experiment, keys: Sequence[str]) -> tuple[StateSpa
                 f"a value of 0. {choices(known)}"
             )
         paths += under
+    document = tomllib.loads(experiment.text)
+    for path in paths:
+        *tables, (_, name) = _walk(document, key_of(path))
+        names = [table[step].get("name") for table, step in tables]
+        names = names[1:] if path.startswith("model.dynamics.arguments.") else names
+        if own := [x for x in names if isinstance(x, str) and is_users_own(x)]:
+            raise InputError(
+                f"{name} belongs to what {own[0]} builds, so the file has no key for it. "
+                "Tune it in Python, with da.tune."
+            )
     return model, paths
+
+
+def _walk(table: Any, key: str) -> Iterator[tuple[Any, str]]:
+    """Each table on the way to a dotted key, with the step taken in it. A name may hold a dot."""
+    inner = (name for name, item in table.items() if isinstance(item, dict))
+    step = next((name for name in inner if key.startswith(f"{name}.")), None)
+    yield table, step or key
+    if step is not None:
+        yield from _walk(table[step], key.removeprefix(f"{step}."))
 
 
 def tuned_text(experiment: Experiment, values: Mapping[str, np.ndarray], out: Path) -> str:
     """The experiment file with these values, and all else as it was, to be saved at `out`."""
     document: Any = tomlkit.parse(experiment.text)
     for path, value in values.items():
-        *tables, name = key_of(path).split(".")
-        table = document
-        for step in tables:
-            table = table[step]
+        *_, (table, name) = _walk(document, key_of(path))
         table[name] = np.vectorize(lambda x: float(f"{x:.{_DIGITS}g}"))(value).tolist()
 
     source, target = experiment.path.parent.resolve(), out.parent.resolve()

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from jaxda.core.errors import InputError, JaxdaError
 from jaxda.io.text import read_bytes
 
@@ -75,6 +77,8 @@ class UserCode:
                 raise
             # A function with the wrong arguments fails in its caller, so it has no line.
             place = places[-1] if places else f"while running {', '.join(files)}"
+            if isinstance(error, jax.errors.JAXTypeError):
+                message += ". Compute with jax.numpy, not with math, NumPy or if."
             kind = "" if isinstance(error, JaxdaError) else f"{type(error).__name__}: "
             raise UserCodeError(f"{place}: {kind}{message}") from error
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxda.core.arguments import hyperparameter
-from jaxda.core.bounds import POSITIVE
+from jaxda.core.bounds import NON_NEGATIVE
 from jaxda.core.layout import Inputs, Scalar, State
 from jaxda.models.sde import DifferentialEquation
 
@@ -28,7 +28,7 @@ class DoubleWell(DifferentialEquation):
     The wells lie at -1 and 1. The default barrier gives the drift x - x^3.
     """
 
-    barrier: Scalar = eqx.field(metadata=POSITIVE)
+    barrier: Scalar = eqx.field(metadata=NON_NEGATIVE)
 
     def __init__(
         self, *, noise: Any = 0.1, barrier: Any = 0.25, dt: float = 0.01, scheme: str = "euler"
@@ -46,7 +46,7 @@ class OrnsteinUhlenbeck(DifferentialEquation):
     With rate 0 it is a random walk. Keep rate x dt below about 0.3.
     """
 
-    rate: Scalar = eqx.field(metadata=POSITIVE)
+    rate: Scalar = eqx.field(metadata=NON_NEGATIVE)
     mean: Scalar
 
     def __init__(

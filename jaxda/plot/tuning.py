@@ -24,7 +24,7 @@ def tuning(tuned: "Tuned", axes: Any = None) -> Figure:
         steps, len(steps) if tuned.gradient == "exact" else min(_BINS, len(steps))
     )
     means = [(rows.mean(), tuned.losses[rows].mean()) for rows in bins]
-    handles = {"while tuning": top.plot(*np.transpose(means), color=canvas.BLUE)[0]}
+    handles: dict[str, Any] = {"while tuning": top.plot(*np.transpose(means), color=canvas.BLUE)[0]}
     where = "held out" if tuned.held_out else "whole record"
     ends = ("before", 0, canvas.VERMILION), ("after", len(tuned.losses) - 1, canvas.GREEN)
     for name, step, color in ends:

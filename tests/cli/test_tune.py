@@ -38,3 +38,14 @@ def test_mistakes_are_refused_before_any_work(command, tmp_path):
     assert "can be tuned: method.inflation, dynamics.matrix, dynamics.noise, observations" in err
     code, _, err = command("tune", nile, "--parameter", "dynamics.noise", "--out", nile)
     assert "it is an input of this run" in err
+
+
+def test_what_a_users_function_builds_has_no_key_to_tune(command, tmp_path):
+    shutil.copy(EXAMPLES / "nile.csv", tmp_path)
+    (tmp_path / "my.py").write_text("import jaxda\ndef taper(km): return jaxda.GaspariCohn(km)\n")
+    text = (EXAMPLES / "nile.toml").read_text().replace('"kalman"', '"etkf"')
+    (tmp_path / "e.toml").write_text(text + 'localization = {name = "my.py:taper", km = 2}\n')
+    key = "method.localization.half_width"
+    code, _, err = command("tune", tmp_path / "e.toml", "--parameter", key)
+    assert code == 1
+    assert "half_width belongs to what my.py:taper builds" in err

@@ -36,6 +36,7 @@ def test_each_cell_is_the_run_with_those_values_and_a_diverged_one_is_a_status()
         ({"method.alpha": [0.5, 1.5]}, "between 0 and 1"),
         ({"method.alpha": [0.5, 0.5]}, "different numbers"),
         ({"method.alpha": [np.nan]}, "must be finite"),
+        ({"method.inflation": [1.0, 0.0]}, "must be positive"),
         ({"initial.mean": [1.0]}, "holds several"),
         ({"dynamics.rho": [1.0], "model.dynamics.rho": [2.0]}, "twice"),
         (["method.alpha"], "must map paths to values"),

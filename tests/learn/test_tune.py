@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -53,6 +54,54 @@ def test_the_niles_variances_reach_the_maximum_likelihood():
     assert not again.helped
 
 
+def test_float32_reaches_the_niles_maximum_too():
+    with jax.enable_x64(False):
+        record = da.Observations(YEARS, VOLUMES)
+        tuned = da.tune(local_level(100, 1000), record, da.Kalman(), parameters=VARIANCES)
+    best = local_level(*map(float, tuned.values.values()))
+    assert da.assimilate(best, NILE, da.Kalman()).log_likelihood > -640.3805403 - 1e-3
+
+
+def test_a_far_start_is_followed_up_or_reported():
+    options = {"parameters": VARIANCES, "members": 50, "key": 0}
+    tuned = da.tune(local_level(1, 1), NILE, da.EnKF(), **options)
+    best = da.assimilate(local_level(1467.8, 15100.3), NILE[:80], da.Kalman()).log_likelihood
+    assert da.assimilate(tuned.model, NILE[:80], da.Kalman()).log_likelihood > best - 1
+    with pytest.warns(da.AssimilationWarning, match="had not settled"):
+        da.tune(local_level(1, 1), NILE, da.EnKF(), steps=600, **options)
+
+
+def test_the_initial_mean_is_the_smoothed_one_of_a_flat_prior():
+    model = replace(local_level(1469.1, 15099), initial=da.Gaussian([0.0], 1e4))
+    with warnings.catch_warnings(action="ignore"):  # the gain lies in the first few cycles
+        tuned = da.tune(model, NILE, da.Kalman(), parameters="initial.mean")
+    flat = replace(model, initial=da.Gaussian([0.0], 1e14))
+    expected = da.assimilate(flat, NILE, da.Kalman(), lag="all").smoothed.mean[0]
+    assert_allclose(tuned.model.initial.mean, expected, rtol=1e-5)
+
+
+def test_the_smoothed_gradient_does_not_blame_one_parameter_for_another():
+    _, obs = da.simulate(autoregression(0.99, 0.05), np.arange(300), key=0)
+    obs = da.Observations(obs.times, obs.values, noise=0.5)
+    paths = ["dynamics.matrix", "dynamics.noise", "observation.noise"]
+    with pytest.warns(da.AssimilationWarning) as caught:
+        exact, smoothed = (
+            da.tune(
+                autoregression(0.7, 0.3),
+                obs,
+                da.Kalman(),
+                parameters=paths,
+                gradient=name,
+                holdout=0,
+            )
+            for name in ("exact", "smoothed")
+        )
+    assert sum("depend on model.observation.noise:" in str(w.message) for w in caught) == 2
+    assert_allclose(smoothed.model.dynamics.matrix, exact.model.dynamics.matrix, atol=0.015)
+    assert_allclose(smoothed.model.dynamics.noise, exact.model.dynamics.noise, rtol=0.25)
+    assert_allclose(smoothed.model.observation.noise, 0.5)
+
+
 def test_the_held_out_data_is_not_tuned_on():
     spoiled = da.Observations(YEARS, np.where(YEARS > 1950, VOLUMES + 500, VOLUMES))
     plain, other = (
@@ -67,9 +116,10 @@ def test_the_held_out_data_is_not_tuned_on():
     ("method", "members", "options", "used"),
     [
         (da.ETKF(), 60, {"optimizer": optax.rmsprop(0.02)}, "windows"),
-        (da.ParticleFilter(), 200, {"steps": 400}, "smoothed"),
+        (da.ParticleFilter(), 200, {"steps": 300}, "windows"),
+        (da.EnKF(), 60, {"steps": 400, "gradient": "smoothed"}, "smoothed"),
     ],
-    ids=["windows", "smoothed"],
+    ids=["ETKF", "through resampling", "smoothed"],
 )
 def test_noisy_gradients_find_the_exact_likelihoods_peak(method, members, options, used):
     _, obs = da.simulate(autoregression(), np.arange(500), key=0)
@@ -105,6 +155,7 @@ def test_a_proper_score_is_least_near_the_true_model(loss, lag):
         assert_allclose(tuned.after.mean, da.scores.crps(smoothed, truth)[:-lag].mean())
 
 
+@pytest.mark.filterwarnings("ignore:.*had not settled")
 def test_a_chaotic_hybrid_is_tuned_from_a_poor_start():
     model, truth, obs = lorenz96(300)
     method = da.Hybrid(
@@ -152,8 +203,12 @@ def test_memory_does_not_grow_with_the_record():
             {parameter.path: chart(parameter, float)},
             Loss.of("likelihood", None, 0, model, da.EnKF()),
         )
-        arguments = Windows(objective, jnp.int32(cycles), 2), optax.sgd(0.1), 5, jax.random.key(0)
-        compiled = descent.descend_noisily.lower(*arguments, None).compile().compiled
+        arguments = Windows(objective, jnp.int32(cycles), 2), optax.sgd(0.1), 5
+        compiled = (
+            descent.descend_noisily.lower(*arguments, objective.origin, jax.random.key(0), None)
+            .compile()
+            .compiled
+        )
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert work_space(100_000) < 1.1 * work_space(10)
@@ -169,7 +224,8 @@ def test_bounds_hold_at_every_coordinate(seed):
     )
     parts = Parts(model, da.Hybrid(da.ETPF(), da.ETKF(), 0.3, localization=da.GaspariCohn(1, 3)))
     names = ["method", "model.dynamics", "observation", "initial.cov"]
-    _, chosen = plan.bounded(parts, names, {"dynamics.matrix": (-1, None)}, 2)
+    bounds = {"dynamics.matrix": (-1, None), "initial.cov": (0.5, 1e6)}
+    _, chosen = plan.bounded(parts, names, bounds, 2)
     values = {}
     for parameter in chosen:
         coordinates = chart(parameter, float)
@@ -179,7 +235,8 @@ def test_bounds_hold_at_every_coordinate(seed):
     model, method = parts.with_values(values)
     assert 0 <= method.alpha <= 1
     assert 0 < method.localization.half_width <= 3
-    assert min(method.inflation, method.rejuvenation, *model.initial.cov) > 0
+    assert min(method.inflation, method.rejuvenation) > 0
+    assert min(model.initial.cov) > 0.5
     assert method.first.epsilon > 1 / 300
     assert (model.dynamics.matrix > -1).all()
     assert da.DenseCovariance(model.observation.noise).is_definite()
@@ -211,6 +268,7 @@ def test_a_networks_weights_are_named_by_its_path():
         ({"bounds": {"method.inflation": (1.1, 1.2)}}, "must start from a finite value between"),
         ({"bounds": {"dynamics.rho": (1, 2)}}, "not being tuned"),
         ({"bounds": {"method.inflation": 2}}, r"must be \(low, high\)"),
+        ({"bounds": (1, 2)}, "bounds by path"),
         ({"loss": "rmse"}, "needs truth="),
         ({"lag": 2}, "which a lag does not change"),
         ({"truth": np.zeros((11, 3))}, "truth"),

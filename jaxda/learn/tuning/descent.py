@@ -25,16 +25,19 @@ from jaxda.learn.tuning.objective import Objective
 _CLIP = 30.0
 _MEMORY = 50  # steps, for that mean and for the point to retreat to
 _AVERAGED_SHARE = 0.3
+# A path is going somewhere if its ends are further apart than this share of its length, and a bit.
+_STRAIGHT, _SLIGHT = 0.6, 0.02
+_PATIENCE = 6  # exact steps without a change in the loss
 _LONGEST_RECORDED = 4  # entries of a parameter whose history is kept
 
 
 class Descent(NamedTuple):
     point: Point
     losses: Float[Array, " steps"]
-    history: dict[str, Array]  # the values of the small parameters before each step
+    history: dict[str, Any]  # the values of the small parameters before each step
     skipped: Int[Array, ""]  # steps whose loss or gradient was not finite
     felt: dict[str, Bool[Array, ""]]  # whether any gradient was other than zero
-    converged: bool = True
+    moving: dict[str, Any]  # whether each parameter was still on its way at the end
 
 
 @lru_cache
@@ -82,6 +85,8 @@ class _Walk(NamedTuple):
     log_norm: Scalar
     norms_seen: Scalar
     felt: dict[str, Bool[Array, ""]]
+    halfway: Point
+    travel: Point  # the length of the path since then
 
 
 @eqx.filter_jit
@@ -89,12 +94,12 @@ def descend_noisily(
     estimator: Estimator,
     optimizer: optax.GradientTransformation,
     steps: int,
+    origin: Point,
     key: PRNGKeyArray,
     bar: Int[Array, ""] | None,
 ) -> Descent:
     """Clipped steps; the answer is the mean of the last ones."""
     objective = estimator.objective
-    origin = objective.origin
     dtype = ravel_pytree(origin)[0].dtype
     first_averaged = int((1 - _AVERAGED_SHARE) * steps)
 
@@ -123,6 +128,8 @@ def descend_noisily(
         # Where the filter blows up there is no gradient to lead out again.
         point = _choose(ran, point, _towards(point, walk.sound, 0.5))
         averaged = jnp.maximum(number + 1 - first_averaged, 1).astype(dtype)
+        late = number >= steps // 2
+        travel = jax.tree.map(lambda t, a, b: t + jnp.abs(a - b), walk.travel, point, walk.point)
         if bar is not None:
             tick(bar, number + 1, steps)
         return _Walk(
@@ -134,13 +141,21 @@ def descend_noisily(
             typical,
             seen,
             jax.tree.map(lambda felt, leaf: felt | (leaf != 0).any(), walk.felt, gradient),
+            _choose(late, walk.halfway, point),
+            _choose(late, travel, walk.travel),
         ), (loss, _recorded(objective, walk.point), ~usable)
 
-    zero, unfelt = jnp.zeros((), dtype), dict.fromkeys(origin, jnp.bool_(False))
+    zero, unfelt = jnp.zeros((), dtype), {path: jnp.zeros((), bool) for path in origin}
     state = estimator.start(key)
-    walk = _Walk(origin, optimizer.init(origin), state, origin, origin, zero, zero, unfelt)
+    memory, still = optimizer.init(origin), optax.tree.zeros_like(origin)
+    walk = _Walk(origin, memory, state, origin, origin, zero, zero, unfelt, origin, still)
     walk, (losses, history, skipped) = lax.scan(step, walk, jnp.arange(steps, dtype=jnp.int32))
-    return Descent(walk.average, losses, history, jnp.sum(skipped), walk.felt)
+
+    def is_moving(end: Array, halfway: Array, travel: Array) -> Array:
+        return jnp.abs(end - halfway).sum() > _STRAIGHT * travel.sum() + _SLIGHT * end.size
+
+    moving = jax.tree.map(is_moving, walk.point, walk.halfway, walk.travel)
+    return Descent(walk.average, losses, history, jnp.sum(skipped), walk.felt, moving)
 
 
 @eqx.filter_jit
@@ -190,11 +205,12 @@ def descend_exactly(
     # Without weak types, the first step compiles the same program as the others.
     memory = jax.tree.map(lambda leaf: np.asarray(leaf), optimizer.init(start))
     losses, history, felt, skipped = [], [], dict.fromkeys(start, False), 0
-    for number in range(steps):
+    loss, gradient = np.float64(0), {}
+    for number in range(steps + 1):  # the last only scores where the others led
         loss, gradient, values, moved, memory = jax.device_get(
             _exact_step(objective, end, optimizer, jax.device_get(point), memory, key)
         )
-        on_step(number + 1)
+        on_step(number)
         losses.append(loss)
         history.append(values)
         if not (np.isfinite(loss) and all(np.isfinite(x).all() for x in gradient.values())):
@@ -202,9 +218,9 @@ def descend_exactly(
             break
         felt = {path: felt[path] or bool(gradient[path].any()) for path in felt}
         best, point = point if loss <= min(losses) else best, moved
-        rounding = 100 * np.finfo(loss.dtype).eps * max(abs(loss), 1)
-        if len(losses) > 2 and np.ptp(losses[-3:]) <= rounding:
+        rounding = 8 * np.finfo(loss.dtype).eps * max(abs(loss), 1)
+        if number >= _PATIENCE and np.ptp(losses[-_PATIENCE:]) <= rounding:
             break
     stacked = jax.tree.map(lambda *rows: np.stack(rows), *history)
-    steep = max(np.abs(leaf).max() for leaf in gradient.values()) > 0.01 * max(abs(loss), 1)
-    return Descent(best, np.stack(losses), stacked, skipped, felt, not steep)  # pyright: ignore
+    steep = {path: np.abs(x).max() > 0.01 * max(abs(loss), 1) for path, x in gradient.items()}
+    return Descent(best, np.stack(losses), stacked, skipped, felt, steep)  # pyright: ignore

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
@@ -19,6 +20,9 @@ from jaxda.core.layout import Scalar
 from jaxda.filters.assimilator import FilterState
 from jaxda.learn.tuning.coordinates import Point
 from jaxda.learn.tuning.objective import Objective
+
+# In tuned coordinates. A chaotic filter's noise hides a smaller change to the method.
+_METHOD_RADIUS, _MODEL_RADIUS = 0.4, 0.1
 
 
 class Slope(NamedTuple):
@@ -70,14 +74,22 @@ class Smoothed(Estimator):
     jumps such as resampling, and its noise grows with the number of parameters.
     """
 
-    radius: float = eqx.field(static=True, default=0.4)
-
     def __call__(self, point: Point, state: FilterState, key: PRNGKeyArray) -> Slope:
         direction_key, start_key = jax.random.split(key)
         center, unravel = ravel_pytree(point)
         direction = jax.random.rademacher(direction_key, center.shape, center.dtype)
-        pair = center[None] + self.radius * jnp.stack([direction, -direction])
+        of_method = np.concatenate(
+            [np.full(point[path].size, path.startswith("method.")) for path in sorted(point)]
+        )
+        radius = np.where(of_method, _METHOD_RADIUS, _MODEL_RADIUS).astype(center.dtype)
+        if not of_method.all():
+            # Each of the model's numbers moves alone. If they moved together, a noise variance
+            # would grow to cover the others' errors.
+            turns = np.cumsum(~of_method) * ~of_method
+            turn = jax.random.choice(jax.random.fold_in(direction_key, 1), np.unique(turns))
+            direction = jnp.where(turns == turn, direction, 0)
+        pair = center[None] + jnp.stack([radius * direction, -radius * direction])
         losses, states = lax.map(lambda x: self.stretch(unravel(x), state, start_key), pair)
-        gradient = (losses[0] - losses[1]) / (2 * self.radius) * direction
+        gradient = (losses[0] - losses[1]) / (2 * radius) * direction
         state = jax.tree.map(lambda leaf: leaf[0], states)
         return Slope(losses.mean(), unravel(gradient), state)

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jaxda.core.arguments import is_traced
 from jaxda.core.bounds import Bounds
 from jaxda.core.covariance import DenseCovariance, SpectralCovariance
-from jaxda.core.distributions import Gaussian
+from jaxda.core.distributions import Distribution, Gaussian
 from jaxda.core.errors import InputError
 from jaxda.core.problem import StateSpaceModel
 from jaxda.filters.method import Method
@@ -60,6 +60,8 @@ class Parameter(NamedTuple):
     bounds: Bounds
     kind: str
     owner: Any
+    # The user's bounds and those of the compiled loop, within the parameter's own.
+    limits: tuple[float, float]
 
     @property
     def is_epsilon(self) -> bool:
@@ -90,7 +92,8 @@ def _describe(parts: Parts, keys: tuple, leaf: Array | float | None) -> Paramete
         node = next(child for (step,), child in node if step == key)
     # A variance is known by its name, in a user's own module or table as well.
     name, is_last = ("" if field is None else field.name), depth == 0
-    if (last := _name(keys[-1])) in _VARIANCES:
+    is_state = isinstance(owner, Distribution) and name != "cov"
+    if (last := _name(keys[-1])) in _VARIANCES and not is_state:
         name, is_last = last, True
     bounds = Bounds() if field is None else field.metadata.get("bounds", Bounds())
     if leaf is None and bounds.start is None:
@@ -102,7 +105,7 @@ def _describe(parts: Parts, keys: tuple, leaf: Array | float | None) -> Paramete
         square = is_last and value.ndim == 2 and len(value) == value.shape[1]
         is_field = isinstance(owner, Gaussian) and value.shape in owner.layout.shapes
         bounds, kind = Bounds(0.0), "covariance" if square and not is_field else "entries"
-    return Parameter(_path(keys), value, bounds, kind, owner)
+    return Parameter(_path(keys), value, bounds, kind, owner, (bounds.low, bounds.high))
 
 
 def tunable(parts: Parts) -> dict[str, Parameter]:
@@ -153,6 +156,10 @@ def choices(paths: Iterable[str]) -> str:
     return f"These can be tuned: {', '.join(paths[:_MOST_LISTED])}{rest}."
 
 
+def _is_leaf(parts: Parts, path: str) -> bool:
+    return any(_path(keys) == path for keys, _ in jax.tree.leaves_with_path(parts))
+
+
 def _refusal(parts: Parts, name: str, known: Iterable[str]) -> str:
     node, absent, path = parts, object(), full_path(name)
     for step in path.split("."):
@@ -165,6 +172,8 @@ def _refusal(parts: Parts, name: str, known: Iterable[str]) -> str:
         reason = "has no effect, since a hybrid rejuvenates once: tune method.rejuvenation."
     elif node is None:
         reason = "is switched off: give it a value, above zero, to start from."
+    elif type(node) is int and _is_leaf(parts, path):
+        reason = f"is a whole number: write it as {node}.0 if it is continuous."
     elif callable(node):
         reason = "is a function with no parameters in view: make it an Equinox module."
     else:

@@ -30,6 +30,8 @@ class Plan(NamedTuple):
     window: int
     steps: int
     rate: float | None  # of Adam; None is L-BFGS
+    start_only: bool  # only the initial law is tuned, and only the record's start depends on it
+    optional: frozenset[str]  # parameters for which zero means off
 
 
 def _weights_members(method: Method) -> bool:
@@ -43,30 +45,41 @@ def choose(
     method: Method, parameters: list[Parameter], gradient: str | None, lag: int, has_truth: bool
 ) -> Plan:
     count, weighted = sum(p.value.size for p in parameters), _weights_members(method)
+    of_method = any(parameter.path.startswith("method.") for parameter in parameters)
     if gradient is None:
         # Importance weights amplify a perturbation so fast that only two cycles can be
-        # differentiated. That is too few to see what a parameter does to a forecast or over a lag.
+        # differentiated: too few to see what the method's settings do to forecasts or over a lag.
         unseen = weighted and (lag > 0 or not has_truth or isinstance(method, ParticleFilter))
+        unseen &= of_method
         if any(p.bounds.jumps for p in parameters) or (unseen and count <= _MOST_SMOOTHED):
             gradient = "smoothed"
         else:
             gradient = "windows" if method.has_members or count > _MOST_EXACT else "exact"
+
     if gradient == "exact":
-        return Plan(gradient, window=1, steps=200, rate=None)
-    if gradient == "smoothed":
-        return Plan(gradient, window=50 + lag, steps=1200, rate=0.1)
-    if weighted and getattr(method, "localization", None) is not None:
-        # Each site adds its own evidence, so fewer steps do.
-        return Plan(gradient, window=2 + lag, steps=1500, rate=0.08)
-    if weighted:
-        return Plan(gradient, window=2 + lag, steps=4000, rate=0.05)
-    return Plan(gradient, window=10 + lag, steps=600, rate=0.1)
+        window, steps, rate = 1, 200, None
+    elif gradient == "smoothed":
+        window, steps, rate = 50, 1200, 0.1
+    elif not weighted or isinstance(method, ParticleFilter):
+        # Inflation and the radius act over tens of cycles; a model's error shows at once.
+        window, steps, rate = 25 if of_method else 10, 600, 0.1
+    elif getattr(method, "localization", None) is not None:
+        window, steps, rate = 2, 1500, 0.08  # each site adds its own evidence, so fewer steps do
+    else:
+        window, steps, rate = 2, 4000, 0.05
+    start_only = all(parameter.path.startswith("model.initial.") for parameter in parameters)
+    optional = frozenset(p.path for p in parameters if p.bounds.start is not None)
+    return Plan(gradient, window + lag, steps, rate, start_only, optional)
 
 
 def bounded(
     parts: Parts, names: Any, bounds: Mapping[str, Any] | None, columns: int
 ) -> tuple[Parts, list[Parameter]]:
     """The named parameters within the user's bounds, and within what the loop is compiled for."""
+    if isinstance(names, Mapping) or not isinstance(bounds, Mapping | None):
+        raise InputError(
+            'Give parameters as a list of paths, and bounds by path: {"method.alpha": (0.1, 0.9)}.'
+        )
     chosen = {parameter.path: parameter for parameter in select(parts, names)}
     for name, pair in (bounds or {}).items():
         low, high = _interval(name, pair)
@@ -76,7 +89,7 @@ def bounded(
             chosen[parameter.path] = narrowed(chosen[parameter.path], low, high)
 
     for path, parameter in chosen.items():
-        low, high, owner = parameter.bounds.low, parameter.bounds.high, parameter.owner
+        (low, high), owner = parameter.limits, parameter.owner
         if isinstance(owner, Taper):
             if owner.has_chosen_room:
                 high = min(high, owner.max_half_width)

@@ -56,10 +56,11 @@ def sweep(
     A run that fails has NaN scores and a `status` other than "ok"; it raises nothing.
 
     Args:
-        model, observations, method, members, lag: as for `assimilate`.
+        model, observations, method, members: as for `assimilate`.
         grid: values by path, such as {"method.inflation": [1.0, 1.05]}; see `tune` for the paths.
         truth: the true states, for the scores that need them.
         seeds: how many, or which; the run for a seed is that of `assimilate(key=seed)`.
+        lag: how many later observations the smoothed scores use.
         burn_in: how many leading times to leave out of the scores.
         batch: how many runs to make at once; by default as many as fit in about a gigabyte.
         progress: show a progress bar.
@@ -123,6 +124,8 @@ def sweep(
 
 
 def _axis(parts: Parts, name: str, values: Any) -> tuple[Parameter, np.ndarray]:
+    if full_path(name) == "model.dynamics.noise" and parts.model.dynamics.noise is None:
+        parts = parts.with_values({"model.dynamics.noise": 1.0})
     parameter = select(parts, name)[0]
     if parameter.path != full_path(name) or parameter.value.size != 1:
         raise InputError(f"A sweep varies single numbers, but {name} holds several.")
@@ -133,6 +136,9 @@ def _axis(parts: Parts, name: str, values: Any) -> tuple[Parameter, np.ndarray]:
     low, high = parameter.bounds.low, parameter.bounds.high
     if values.min() < low or values.max() > high:
         raise InputError(f"The values of {name} must lie between {low:g} and {high:g}.")
+    is_observations = parameter.path == "model.observation.noise"
+    if values.min() == 0 and (parameter.bounds.open or is_observations):
+        raise InputError(f"The values of {name} must be positive.")
     taper = parameter.owner
     if isinstance(taper, Taper) and taper.has_chosen_room and values.max() > taper.max_half_width:
         raise InputError(f"The values of {name} exceed max_half_width, {taper.max_half_width:g}.")
@@ -167,7 +173,7 @@ def _batch_size(run: Assimilator) -> int:
 @eqx.filter_jit
 def _score(
     run: Assimilator,
-    values: dict[str, Array],
+    values: dict[str, Any],
     keys: PRNGKeyArray,
     truth: Float[Array, "T n"] | None,
     burn_in: int,

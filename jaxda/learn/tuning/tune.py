@@ -1,17 +1,15 @@
 """Tune parameters by gradient."""
 
-import math
 import numbers
 import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from jaxda.core.arguments import flag, is_traced, one_of, random_key, whole_number
 from jaxda.core.errors import AssimilationWarning, DivergenceError, InputError
@@ -20,17 +18,13 @@ from jaxda.core.problem import StateSpaceModel
 from jaxda.filters.assimilator import Assimilator, check_problem
 from jaxda.filters.driver import assimilate
 from jaxda.filters.method import Method
-from jaxda.filters.progress import progress_bar, show
-from jaxda.learn.tuning import descent, plan
+from jaxda.learn.tuning import plan, verdict
 from jaxda.learn.tuning.coordinates import chart, values_at
-from jaxda.learn.tuning.descent import Descent
-from jaxda.learn.tuning.estimators import Smoothed, Windows
 from jaxda.learn.tuning.losses import WITH_TRUTH, WITHOUT_TRUTH, Loss, truth_argument
 from jaxda.learn.tuning.objective import Objective
-from jaxda.learn.tuning.parameters import Parameter, Parts
+from jaxda.learn.tuning.parameters import Parts
+from jaxda.learn.tuning.search import Search
 from jaxda.learn.tuning.tuned import Tuned
-from jaxda.scores.averages import TimeMean, time_mean
-from jaxda.transforms.localization import Taper
 
 _FEWEST_CYCLES = 2
 
@@ -68,7 +62,7 @@ def tune(
         holdout: the share of the record, at its end, that is kept to score the result.
         gradient: "exact", "windows" or "smoothed"; by default, the one that suits the problem.
         optimizer: any optax optimiser. It acts on coordinates in which 1 is a large step.
-        steps: how many steps it takes; the exact gradient stops sooner if it has converged.
+        steps: how many steps it takes; by default, until the parameters have settled.
         window: how many cycles make one step of a "windows" or "smoothed" gradient.
         progress: show a progress bar.
     """
@@ -79,6 +73,10 @@ def tune(
     parts, chosen = plan.bounded(given, parameters, bounds, observations.values.shape[1])
     name = ("likelihood" if truth is None else "crps") if loss is None else loss
     name, lag = one_of("loss", name, WITH_TRUTH + WITHOUT_TRUTH), whole_number("lag", lag, 0)
+    gradient = None if gradient is None else one_of("gradient", gradient, plan.GRADIENTS)
+    how = plan.choose(method, chosen, gradient, lag, name in WITH_TRUTH)
+    # By the end of the record the filter has forgotten its start, so that cannot score it.
+    holdout = 0 if how.start_only else holdout
     end = _tuned_cycles(observations, holdout, lag, needs_values=name in WITHOUT_TRUTH)
     save = "ensemble" if method.has_members else None
     objective = Objective(
@@ -87,33 +85,22 @@ def tune(
         Loss.of(name, truth_argument(truth, model, cycles), lag, model, method),
     )
     key = random_key(0 if key is None and not method.has_members else key)
-    descent_key, score_key = jax.random.split(key)
+    search_key, score_key = jax.random.split(key)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer must be one of optax's, like optax.adam(0.05): {optimizer!r}.")
-    flag("progress", progress)
+    steps = None if steps is None else whole_number("steps", steps, 1)
+    window = None if window is None else whole_number("window", window, 1)
+    search = Search(objective, search_key, optimizer, steps, window, flag("progress", progress))
 
-    def descend(
-        gradient: str | None, end: int, start: Descent | None = None
-    ) -> tuple[str, Descent]:
-        how = plan.choose(method, chosen, gradient, lag, name in WITH_TRUTH)
-        # Windows that divide the record evenly, so that a short one is used to its end.
-        even = end // max(end // how.window, 1)
-        how = how._replace(
-            steps=how.steps if steps is None else whole_number("steps", steps, 1),
-            window=even if window is None else min(whole_number("window", window, 1), end),
-        )
-        return how.gradient, _descend(objective, end, how, optimizer, start, descent_key, progress)
-
-    used, found = descend(gradient and one_of("gradient", gradient, plan.GRADIENTS), end)
-    if used == "exact" and (gradient, optimizer, steps) == (None,) * 3 and _is_stuck(found):
-        used, found = descend("windows", end)
+    found = search.settle(how, end)
+    stuck = found.skipped or (found.moving and optimizer is None and steps is None)
+    if gradient is None and how.gradient == "exact" and stuck:
+        # A Kalman filter that has lost a chaotic system has a gradient that leads nowhere.
+        how = plan.choose(method, chosen, "windows", lag, name in WITH_TRUTH)
+        found = search.settle(how, end)
     if found.skipped == len(found.losses):
-        # If it is the filter that fails, its own error says where and why.
-        assimilate(model, observations, method, members=members, key=score_key)
-        raise DivergenceError(
-            f'No step had a finite {used} gradient. Try gradient="smoothed", which needs no '
-            "derivative, or check the derivatives of the model's functions."
-        )
+        options = {"members": members, "key": score_key}
+        _no_usable_step(how.gradient, lambda: assimilate(model, observations, method, **options))
 
     initial = {parameter.path: parameter.value for parameter in chosen}
     first = end if end < cycles else lag
@@ -121,9 +108,9 @@ def tune(
         np.asarray(objective.losses(_cast(values, dtype), score_key))[first:]
         for values in (initial, values_at(objective.charts, found.point))
     )
-    if used == "exact" and end < cycles:
+    if how.gradient == "exact" and end < cycles:
         # The held-out data has done its job, and a second descent from here is short.
-        found = _joined(found, descend(used, cycles, found)[1])
+        found = search.descend(how, cycles, found)
     values = {path: np.asarray(x) for path, x in values_at(objective.charts, found.point).items()}
     result = given.with_values(_cast(values, dtype))
     for parameter in chosen:
@@ -135,16 +122,16 @@ def tune(
         values=values,
         initial=initial,
         loss=name,
-        gradient=used,
+        gradient=how.gradient,
         losses=np.asarray(found.losses),
         history={path: found.history[path] for path in values if path in found.history},
-        before=_mean(before),
-        after=_mean(after),
-        gain=_gain(before, after),
+        before=verdict.mean_loss(before),
+        after=verdict.mean_loss(after),
+        gain=verdict.gain(before, after),
         held_out=cycles - end,
         non_finite=int(found.skipped),
     )
-    for doubt in _doubts(tuned, chosen, found.felt):
+    for doubt in verdict.doubts(tuned, chosen, found):
         warnings.warn(doubt, AssimilationWarning, stacklevel=2)
     return tuned
 
@@ -163,7 +150,7 @@ def _tuned_cycles(observations: Observations, holdout: Any, lag: int, needs_valu
             f"The record is too short to tune on: it has {cycles} times, of which {held} are held "
             f"out, and the lag is {lag}."
         )
-    observed = ~np.isnan(np.asarray(observations.values)).all(axis=1)
+    observed = ~np.isnan(np.asarray(observations.values))
     if not observed[: cycles - held].any():
         raise InputError(f"Nothing is observed in the {cycles - held} times that are tuned on.")
     if needs_values and held and not observed[-held:].any():
@@ -174,71 +161,12 @@ def _tuned_cycles(observations: Observations, holdout: Any, lag: int, needs_valu
     return cycles - held
 
 
-def _descend(
-    objective: Objective,
-    end: int,
-    how: plan.Plan,
-    optimizer: optax.GradientTransformation | None,
-    start: Descent | None,
-    key: PRNGKeyArray,
-    progress: bool,
-) -> Descent:
-    optimizer = optimizer or descent.default_optimizer(how.rate, how.steps)
-    with progress_bar("Tuning", how.steps) if progress else nullcontext() as bar:
-        if how.gradient == "exact":
-            point = objective.origin if start is None else start.point
-            return descent.descend_exactly(
-                objective, jnp.int32(end), optimizer, how.steps, point, key, lambda n: show(bar, n)
-            )
-        kind = Windows if how.gradient == "windows" else Smoothed
-        estimator = kind(objective, jnp.int32(end), how.window)
-        return jax.device_get(descent.descend_noisily(estimator, optimizer, how.steps, key, bar))
-
-
-def _is_stuck(found: Descent) -> bool:
-    """A Kalman filter that has lost a chaotic system has a gradient that leads nowhere."""
-    return bool(found.skipped) or not found.converged
-
-
-def _joined(first: Descent, second: Descent) -> Descent:
-    losses, history = jax.tree.map(
-        lambda *pair: np.concatenate(pair),
-        (first.losses, first.history),
-        (second.losses, second.history),
+def _no_usable_step(gradient: str, run: Callable[[], object]) -> NoReturn:
+    try:
+        run()
+    except DivergenceError as error:
+        raise DivergenceError(f"{error} Tuning needs a start from which the filter runs.") from None
+    raise DivergenceError(
+        f'No step had a finite {gradient} gradient. Try gradient="smoothed", which needs no '
+        "derivative, or check the derivatives of the model's functions."
     )
-    return Descent(second.point, losses, history, first.skipped + second.skipped, first.felt)
-
-
-def _mean(losses: np.ndarray) -> TimeMean:
-    if not np.isfinite(losses).all():
-        return TimeMean(jnp.asarray(math.inf), jnp.asarray(0.0))
-    return time_mean(losses)
-
-
-def _gain(before: np.ndarray, after: np.ndarray) -> TimeMean:
-    if not np.isfinite(after).all():
-        return TimeMean(jnp.asarray(-math.inf), jnp.asarray(0.0))
-    return _mean(before - after)
-
-
-def _doubts(tuned: Tuned, parameters: list[Parameter], felt: Mapping[str, Any]) -> Iterable[str]:
-    if unfelt := [path for path, was_felt in felt.items() if not was_felt]:
-        yield f"The loss does not depend on {', '.join(unfelt)}: every gradient was zero."
-    if tuned.non_finite:
-        yield (
-            f"{tuned.non_finite} of {len(tuned.losses)} steps were skipped, since their loss or "
-            "gradient was not finite."
-        )
-    for parameter in parameters:
-        high, value = parameter.bounds.high, tuned.values[parameter.path]
-        if isinstance(parameter.owner, Taper) and value > 0.9 * high:
-            yield (
-                f"{parameter.path} ended at {value:.3g}, near the most that there was room for, "
-                f"{high:.3g}. Tune again from there, or raise max_half_width."
-            )
-    if not tuned.helped:
-        yield (
-            f"Tuning did not help: the {tuned.loss} loss went from {tuned.before:.4g} to "
-            f"{tuned.after:.4g}, a gain of {tuned.gain:.2g}. The start may already be good, or the "
-            "record too short to tell."
-        )

@@ -26,6 +26,7 @@ class Tuned:
         history: the value before each step, for parameters with up to four entries.
         before, after: the loss a cycle on the held-out end of the record, with its standard error;
             infinite if the filter failed. With `holdout=0`, on the data that was tuned on.
+            The exact gradient goes on to the whole record once `after` has been taken.
         gain: `before` less `after`, with the standard error of that paired difference.
         held_out: how many cycles were held out.
         non_finite: how many steps were skipped because their loss or gradient was not finite.
