@@ -50,7 +50,7 @@ STUDIES = {
         "against_lag",
     ),
     "lorenz96-distances": Study(
-        "Stationary and autocorrelation distances at two radii", "smoothers_lorenz96", "distances"
+        "Stationary and autocorrelation distances at three radii", "smoothers_lorenz96", "distances"
     ),
     "lorenz96-hybrid": Study(
         "The localised hybrid against alpha", "smoothers_lorenz96", "against_alpha"
