@@ -62,7 +62,7 @@ def choose(
         window, steps, rate = 50, 1200, 0.1
     elif not weighted or isinstance(method, ParticleFilter):
         # Inflation and the radius act over tens of cycles; a model's error shows at once.
-        window, steps, rate = 25 if of_method else 10, 600, 0.1
+        window, steps, rate = 16 if of_method else 10, 600, 0.1
     elif getattr(method, "localization", None) is not None:
         window, steps, rate = 2, 1500, 0.08  # each site adds its own evidence, so fewer steps do
     else:
