@@ -28,6 +28,10 @@ from .filters.free_run import forecast as forecast
 from .filters.free_run import simulate as simulate
 from .filters.kalman import Kalman as Kalman
 from .filters.particle import ParticleFilter as ParticleFilter
+from .io.fitted import load_fit as load_fit
+from .learn.em import Fit as Fit
+from .learn.em import fit as fit
+from .smoothers.conditional import sample_paths as sample_paths
 from .transforms.localization import GaspariCohn as GaspariCohn
 from .transforms.localization import GaussianTaper as GaussianTaper
 

@@ -7,12 +7,13 @@ from typing import Annotated, Any
 import typer
 
 from jaxda import __version__
-from jaxda.cli import demo, reproduce, run
+from jaxda.cli import demo, fill, reproduce, run
 from jaxda.core.errors import AssimilationWarning, JaxdaError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command()(demo.demo)
 app.command()(run.run)
+app.command()(fill.fill)
 app.command()(reproduce.reproduce)
 
 

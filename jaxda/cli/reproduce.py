@@ -23,6 +23,7 @@ def reproduce(
     repeats: Annotated[int | None, typer.Option(min=2, help="Independent repeats.")] = None,
     cycles: Annotated[int | None, typer.Option(min=1, help="Cycles after the burn-in.")] = None,
     seed: Seed = 0,
+    data: Annotated[Path | None, typer.Option(help="The folder of a study's real data.")] = None,
 ) -> None:
     """Rerun a published experiment: our figures beside the expected ones, and the plot."""
     if name is None:
@@ -37,7 +38,7 @@ def reproduce(
     study = STUDIES[one_of("NAME", name, STUDIES)]
     out = out or Path(f"{name}.png")
     check_figure_path(out)
-    report = study.run(Effort(full, repeats, cycles, seed, _announce))
+    report = study.run(Effort(full, repeats, cycles, seed, _announce, data))
 
     print(report.setting)
     header = ["", "ours ± s.e.", "median", "expected", "off by", ""]

@@ -20,6 +20,9 @@ class Study(NamedTuple):
 
 
 STUDIES = {
+    "sinus-em": Study("Stochastic EM and npSEM on the sinus model", "learning", "sinus"),
+    "lorenz63-em": Study("Stochastic EM and npSEM on Lorenz 63", "learning", "lorenz63"),
+    "waves": Study("npSEM on wave heights from two NDBC buoys; needs --data", "waves", "waves"),
     "lorenz63-filters": Study(
         "ETKF, EnKF and particle filter on Lorenz 63, against DAPPER's scores",
         "standard_filters",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ class Effort:
     cycles: int | None = None
     seed: int = 0
     announce: Callable[[str], None] = lambda _: None
+    data: Path | None = None
 
     def size(self, quick: Size, full: Size) -> Size:
         default = full if self.full else quick
