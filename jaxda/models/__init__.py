@@ -2,6 +2,7 @@
 
 from jaxda.core.dynamics import Dynamics
 from jaxda.models.analog import Analog
+from jaxda.models.delay import MackeyGlass
 from jaxda.models.diffusions import DoubleWell, OrnsteinUhlenbeck, SineDiffusion
 from jaxda.models.lorenz import Lorenz63, Lorenz96
 from jaxda.models.maps import Linear, Map
@@ -15,6 +16,7 @@ __all__ = [
     "Linear",
     "Lorenz63",
     "Lorenz96",
+    "MackeyGlass",
     "Map",
     "OrnsteinUhlenbeck",
     "SineDiffusion",

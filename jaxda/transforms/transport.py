@@ -1,0 +1,143 @@
+"""Optimal transport from a weighted ensemble to an equally weighted one.
+
+Each function minimises sum_ij D_ij |z_i - z_j|^2 over D >= 0 whose rows sum to M w and whose
+columns sum to 1 (Reich 2013). `states` is any ensemble pytree; `log_weights` may have any sum.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxda.core import lapack
+from jaxda.core.arguments import is_traced
+from jaxda.core.ensemble import flat_members, gram, weights_of
+from jaxda.core.errors import InputError, JaxdaError
+from jaxda.core.layout import Scalar, State
+from jaxda.core.linalg import full_precision, safe_reciprocal
+
+EPSILON, TOLERANCE, MAX_ITERATIONS = 1 / 40, 1e-3, 2000
+
+
+def smallest_kernel_epsilon(dtype: Any) -> float:
+    """Below this, exp(-1 / epsilon) squared leaves the floating-point range."""
+    return 1 / 300 if jnp.dtype(dtype).itemsize > 4 else 1 / 41
+
+
+def _cost(states: State) -> Float[Array, "M M"]:
+    """Squared distances over their maximum."""
+    products = gram(states)
+    squares = jnp.diagonal(products)
+    distances = squares[:, None] + squares[None, :] - 2 * products
+    return distances * safe_reciprocal(distances.max())
+
+
+@full_precision
+def sinkhorn_transform(
+    states: State,
+    log_weights: Float[Array, " M"],
+    epsilon: Scalar | float = EPSILON,
+    *,
+    tolerance: float = TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+    log_domain: bool | None = None,
+) -> tuple[Float[Array, "M M"], Bool[Array, ""]]:
+    """Entropic transport by ott-jax, and whether it converged. The marginals hold either way.
+
+    Args:
+        epsilon: the regularisation, for a cost scaled to a maximum of 1; it is 1 / lambda.
+        tolerance: the L1 error of the marginals, as probabilities, at which to stop.
+        log_domain: iterate on logarithms, which is slower but takes any epsilon. By default it is
+            used when epsilon needs it, or is traced.
+    """
+    cost, weights = _cost(states), weights_of(log_weights)
+    limit = smallest_kernel_epsilon(cost.dtype)
+    if log_domain is None:
+        log_domain = is_traced(epsilon) or float(epsilon) < limit
+    epsilon = jnp.asarray(epsilon, cost.dtype)
+    exponents = -cost / (epsilon if log_domain else jnp.maximum(epsilon, limit))
+    kernel = exponents if log_domain else jnp.exp(exponents)
+    from jaxda.transforms.sinkhorn import column_scalings  # ott-jax is slow to import
+
+    columns, converged = column_scalings(kernel, weights, log_domain, tolerance, max_iterations)
+    if log_domain:
+        rows = jax.nn.softmax(kernel + columns[None], axis=1)
+    else:
+        rows = kernel * columns[None] / (kernel @ columns)[:, None]
+        converged &= epsilon >= limit
+    return _with_unit_columns(len(weights) * weights[:, None] * rows), converged
+
+
+def _with_unit_columns(plan: Float[Array, "M M"]) -> Float[Array, "M M"]:
+    """Move the surplus of overfull columns to the others, keeping the rows' sums.
+
+    No entry turns negative and empty rows stay empty, so the ensemble is never more spread than
+    the weights say, which the second-order correction relies on.
+    """
+    sums = plan.sum(axis=0)
+    kept = 1 / jnp.maximum(sums, 1)
+    surplus, room = plan @ (1 - kept), jnp.maximum(1 - sums, 0)
+    return plan * kept[None] + surplus[:, None] * (room * safe_reciprocal(room.sum()))[None]
+
+
+def exact_transform(states: State, log_weights: Float[Array, " M"]) -> Float[Array, "M M"]:
+    """Exact transport, by POT's network simplex. It runs on the host, through a callback."""
+    return _network_simplex(lax.stop_gradient(_cost(states)), weights_of(log_weights))
+
+
+def _solve_on_host(cost: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    import ot  # slow to import
+
+    dtype, members = cost.dtype, len(weights)
+    cost, weights = np.array(cost, np.float64), np.array(weights, np.float64)
+    if not (np.isfinite(cost).all() and np.isfinite(weights).all()):
+        return np.full(cost.shape, np.nan, dtype)  # the loop reports the cycle and the cause
+    uniform = np.full(members, 1 / members)
+    plan, log = ot.emd(weights / weights.sum(), uniform, cost, 10**9, log=True)
+    if log["warning"] is not None:  # pyright: ignore
+        raise JaxdaError(f"Exact transport failed: {log['warning']}")  # pyright: ignore
+    return np.asarray(members * plan, dtype)
+
+
+@jax.custom_jvp
+def _network_simplex(cost: Float[Array, "M M"], weights: Float[Array, " M"]) -> Float[Array, "M M"]:
+    shape = jax.ShapeDtypeStruct(cost.shape, cost.dtype)
+    return jax.pure_callback(_solve_on_host, shape, cost, weights, vmap_method="sequential")
+
+
+@_network_simplex.defjvp
+@full_precision
+def _network_simplex_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The plan's support is a tree, which small changes leave alone. On a tree, one flow gives the
+    # rows their new sums and leaves the columns': we find it as a flow of potentials.
+    plan = _network_simplex(*primals)
+    members = len(plan)
+    edges = (plan > 0).astype(plan.dtype)
+    shares = edges * safe_reciprocal(edges.sum(axis=1, keepdims=True))
+    direct = members * tangents[1][:, None] * shares
+    laplacian = jnp.diag(edges.sum(axis=0)) - edges.T @ shares
+    potentials = -lapack.pinv(laplacian + 1 / members) @ direct.sum(axis=0)
+    return plan, direct + edges * (potentials[None] - (shares @ potentials)[:, None])
+
+
+@full_precision
+def sorted_transform(states: State, log_weights: Float[Array, " M"]) -> Float[Array, "M M"]:
+    """Exact transport in one dimension: the j-th smallest member takes the j-th slice of weight."""
+    values = flat_members(states)
+    if values.shape[1] != 1:
+        raise InputError(
+            f"Sorting solves transport in one dimension, but the states have {values.shape[1]} "
+            'entries. Use transport="sinkhorn", or localise so that each entry moves on its own.'
+        )
+    # Ranks by comparing all pairs: no dearer than the matrix, and far faster than XLA's sort.
+    index = jnp.arange(len(values))
+    ties = (values == values.T) & (index[None] < index[:, None])
+    below = ((values > values.T) | ties).astype(values.dtype)
+    masses = len(values) * weights_of(log_weights)
+    starts, ranks = jnp.sum(below * masses[None], axis=1)[:, None], jnp.sum(below, axis=1)[None]
+    # About each row's own start, so that a tiny weight is not rounded away.
+    ends = jnp.clip(ranks + 1 - starts, 0, masses[:, None])
+    return ends - jnp.clip(ranks - starts, 0, masses[:, None])
