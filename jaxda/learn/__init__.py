@@ -1,0 +1,1 @@
+"""Learn from data: tuning, stochastic EM and gap filling."""

@@ -1,0 +1,1 @@
+"""Smoothers that draw whole paths."""

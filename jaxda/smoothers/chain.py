@@ -1,0 +1,230 @@
+"""Records laid out as one chain of model steps, each with a Gaussian transition."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxda import observe
+from jaxda.core.arguments import cast_floats, instance_of, is_traced
+from jaxda.core.distributions import Gaussian
+from jaxda.core.errors import InputError
+from jaxda.core.layout import Inputs, Layout
+from jaxda.core.linalg import full_precision
+from jaxda.core.observations import Observations
+from jaxda.core.problem import Problem, StateSpaceModel
+from jaxda.core.schedule import Cycle, Stepping, plan_cycles
+from jaxda.filters import requirements
+from jaxda.models import Analog, Linear, Map
+from jaxda.models.affine import Affine
+from jaxda.models.elimination import solve_definite
+from jaxda.models.sde import DifferentialEquation
+
+_MOST_NODES = 10**7
+
+
+class Node(eqx.Module):
+    """One model step and what is observed at its end, if anything."""
+
+    cycle: Cycle
+    held: Inputs  # the covariates of the time that the step leaves
+    fresh: Bool[Array, ""]  # a record begins here, so there is no step
+    record: Int[Array, ""]
+
+
+class Noises(NamedTuple):
+    """Q and R as matrices. R is None for a `Likelihood`, or if the records carry their own."""
+
+    model: Float[Array, "n n"]
+    observation: Float[Array, "p p"] | None
+
+
+class Chain(eqx.Module):
+    """A model and N nodes. Separate records follow one another, each from `model.initial`."""
+
+    model: StateSpaceModel
+    nodes: Node
+    records: int = eqx.field(static=True)
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(self.model, jax.tree.map(lambda leaf: leaf[0], self.nodes.cycle))
+
+    @property
+    def values(self) -> Float[Array, "N p"]:
+        assert self.nodes.cycle.value is not None
+        return self.nodes.cycle.value
+
+    def noises(self) -> Noises:
+        problem = self.problem
+        assert problem.process_noise is not None
+        errors = problem.observation_noise
+        return Noises(problem.process_noise.dense(), None if errors is None else errors.dense())
+
+    def durations(self) -> Float[Array, " N"]:
+        """What multiplies Q at each node: an SDE's noise is per unit time."""
+        sizes = jnp.asarray(self.nodes.cycle.step_size).astype(self.model.initial.dtype)
+        return sizes if self.model.dynamics.continuous else jnp.ones_like(sizes)
+
+    def move(self, x: Float[Array, " n"], node: Node) -> Float[Array, " n"]:
+        """The mean of the state at `node`, given the one before."""
+        layout, cycle = self.model.initial.layout, node.cycle
+        state = layout.unflatten(x)
+        state = self.model.dynamics.advance(cycle.start, state, node.held, cycle.step_size, None)
+        return layout.flatten(state).astype(x.dtype)
+
+    def predict(self, x: Float[Array, " n"], node: Node) -> Float[Array, " p"]:
+        """The noise-free observation of one state."""
+        observer: Any = self.model.observation
+        state = self.model.initial.layout.unflatten(x)
+        return observer.predict(node.cycle.time, state, node.cycle.inputs).astype(x.dtype)
+
+    def operator(self) -> Float[Array, "p n"] | None:
+        """The matrix of the observation operator, if it is known to be linear."""
+        if not isinstance(
+            self.model.observation, observe.Identity | observe.Subset | observe.Linear
+        ):
+            return None
+        initial, node = self.model.initial, jax.tree.map(lambda leaf: leaf[0], self.nodes)
+        return jax.jacfwd(self.predict)(jnp.zeros(initial.layout.size, initial.dtype), node)
+
+    def errors(self, noises: Noises) -> Float[Array, "N p p"]:
+        """R at each node, with the identity at the missing entries."""
+        given, seen = self.nodes.cycle.noise, ~jnp.isnan(self.values)
+        if given is None:
+            assert noises.observation is not None
+            given = noises.observation[None]
+        elif given.ndim == 2:
+            given = jax.vmap(jnp.diag)(given)
+        identity = jnp.eye(seen.shape[1], dtype=given.dtype)[None]
+        return jnp.where(seen[:, :, None] & seen[:, None, :], given, identity)
+
+    def starts(
+        self, members: int, key: PRNGKeyArray
+    ) -> tuple[Float[Array, "records M n"], Float[Array, "n k"]]:
+        """The initial law as a mixture: centres, and the factor of a covariance about each."""
+        initial = self.model.initial
+        shape = (self.records, members, initial.layout.size)
+        if isinstance(initial, Gaussian):
+            mean, factor = initial.mean_and_factor()
+            return jnp.broadcast_to(mean, shape), factor
+        # One at a time, since `Samples` would not draw a whole ensemble independently.
+        keys = jax.random.split(key, self.records * members)
+        draws = jax.vmap(lambda key: initial.layout.flatten(initial.sample(key, 1)))(keys)
+        return draws.reshape(shape), jnp.zeros((shape[2], 1), initial.dtype)
+
+
+@full_precision
+def observed_precision(
+    covariance: Float[Array, "p p"], seen: Bool[Array, " p"]
+) -> Float[Array, "p p"]:
+    """The inverse of the observed block, with zeros elsewhere."""
+    both, identity = seen[:, None] & seen[None, :], jnp.eye(len(seen), dtype=covariance.dtype)
+    return jnp.where(both, solve_definite(jnp.where(both, covariance, identity), identity)[0], 0)
+
+
+def build_chain(
+    model: StateSpaceModel, records: Sequence[Observations]
+) -> tuple[Chain, list[np.ndarray]]:
+    """The chain, and the nodes at which each record's times lie."""
+    instance_of(
+        "model", model, StateSpaceModel, "da.StateSpaceModel(dynamics, observation, initial)"
+    )
+    check_records(records)
+    if model.dynamics.noise is None:
+        raise InputError(
+            "Drawing paths needs a model with noise, since it weighs each step by its density. "
+            "Give the dynamics a positive noise=; for fit, it is the first guess."
+        )
+    parts, rows, count = [], [], 0
+    for number, record in enumerate(records):
+        requirements.invertible_noise(model, record)
+        nodes, places = _nodes(model, record, number)
+        parts.append(nodes)
+        rows.append(count + places)
+        count += len(nodes.fresh)
+
+    def join(*leaves: Any) -> Array:
+        return (jnp if is_traced(leaves) else np).concatenate(leaves)  # pyright: ignore
+
+    plain = cast_floats(replace(model, start=None), model.initial.dtype)
+    chain = Chain(plain, jax.device_put(jax.tree.map(join, *parts)), len(records))
+    _check_additive(chain)
+    return chain, rows
+
+
+def check_records(records: Sequence[Observations]) -> None:
+    if not records:
+        raise InputError("observations must hold at least one record, but the list is empty.")
+    for record in records:
+        instance_of("observations", record, Observations, "da.Observations(times, values)")
+        if record.values.ndim != 2:
+            raise InputError("The observations are a batch: pass them through jax.vmap.")
+    kinds = {(Layout.of((r.values, r.noise, r.inputs), leading=1), r.axis.unit) for r in records}
+    if len(kinds) > 1:
+        raise InputError("All the records must have the same columns, inputs, noise and time_unit.")
+
+
+def _nodes(model: StateSpaceModel, record: Observations, number: int) -> tuple[Node, np.ndarray]:
+    start = model.start_time(record.axis)
+    cycles = plan_cycles(model.dynamics, record.axis, start, None)
+    places = np.cumsum(cycles.steps, dtype=np.int64)
+    if (count := int(places[-1]) + 1) > _MOST_NODES:
+        raise InputError(
+            f"The record spans {count} steps of dt = {model.dynamics.dt:g}, and paths are drawn at "
+            "every step. Check dt and the times, or split the record at its long gaps."
+        )
+    index = np.arange(count)
+    ahead = np.searchsorted(places, index)  # the row that ends each node's interval
+    observed = places[ahead] == index
+    sizes = np.asarray(cycles.step_size)[ahead]
+    times = record.times[ahead] - (places[ahead] - index) * sizes
+    current = np.maximum(ahead - ~observed, 0)
+
+    def take(rows: np.ndarray, tree: Any) -> Any:
+        return jax.tree.map(
+            lambda leaf: (leaf if is_traced(leaf) else np.asarray(leaf))[rows], tree
+        )
+
+    data = cast_floats((record.inputs, record.values, record.noise), model.initial.dtype)
+    inputs, (values, noise) = data[0], take(ahead, data[1:])
+    values = (jnp if is_traced(values) else np).where(observed[:, None], values, np.nan)
+    steps, stepping = np.ones(count, np.int32), Stepping(1, regular=True, skips=False)
+    arrays: Any = (times - sizes, times, sizes, steps, take(current, inputs), values, noise)
+    marks: Any = (index == 0, np.full(count, number, np.int32))
+    held = take(current[np.maximum(index - 1, 0)], inputs)
+    return Node(Cycle(*arrays, stepping=stepping), held, *marks), places
+
+
+def _check_additive(chain: Chain) -> None:
+    dynamics, layout = chain.model.dynamics, chain.model.initial.layout
+    with jax.ensure_compile_time_eval():
+        node = jax.tree.map(lambda leaf: leaf[-1], chain.nodes)
+        problem = Problem(chain.model, node.cycle)
+        additive = problem.shock_layout == layout and getattr(dynamics, "diffusion", None) is None
+        known = isinstance(dynamics, Map | Linear | Affine | Analog | DifferentialEquation)
+        if additive and not known and not is_traced(chain):
+            x = chain.model.initial.mean_and_factor()[0]
+            t, h, shock = node.cycle.start, node.cycle.step_size, jnp.ones_like(x)
+            moved = dynamics.advance(t, layout.unflatten(x), node.held, h, layout.unflatten(shock))
+            effect = (layout.flatten(moved) - chain.move(x, node)) / chain.durations()[-1] ** 0.5
+            additive = bool(jnp.allclose(effect, shock, rtol=0.1))
+        if not additive:
+            raise InputError(
+                f"Drawing paths needs noise that is added to the state, and {type(dynamics).__name__}"
+                "'s is not: it depends on the state or passes through a diffusion. Transform the "
+                "state, or smooth with assimilate(..., lag=)."
+            )
+        if problem.process_noise is None or not problem.process_noise.is_definite():
+            raise InputError(
+                "Drawing paths needs positive definite model noise, but it is singular. "
+                "Give every entry of the state a small variance."
+            )
+        if isinstance(chain.model.observation, observe.Likelihood):
+            return
+        problem.noise_at(node.cycle)  # raises if there is no observation noise
