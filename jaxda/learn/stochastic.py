@@ -97,13 +97,18 @@ def stochastic_em(
                 + status.message
             )
         conditioned, paths = jnp.bool_(True), np.asarray(paths)
+        if learner is not None:
+            chain = with_dynamics(chain, learner(chain, paths))
         history.append(noises)
         if number >= iterations - keep:
             kept.append(paths)
-        if learner is not None:
-            chain = with_dynamics(chain, learner(chain, paths))
         done()
-    return Sampled(chain, history, np.concatenate(kept, axis=1), neighbors)
+    draws = np.concatenate(kept, axis=1)
+    if learner is not None:
+        # Paths of iterations far apart, whose Monte Carlo errors partly cancel.
+        spread = np.linspace(draws.shape[1] - 1, 0, sampler.paths).astype(int)
+        chain = with_dynamics(chain, learner(chain, draws[:, spread]))
+    return Sampled(chain, history, draws, neighbors)
 
 
 @eqx.filter_jit

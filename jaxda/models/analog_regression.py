@@ -18,6 +18,7 @@ from jaxda.models.neighbors import Index, bandwidth
 MOST_NEIGHBORS = 512
 MOST_TRIALS = 500
 RIDGE = 1e-4  # times the squared bandwidth
+_FEW_ROWS = 5  # up to here, XLA's matrix-vector products are twice as fast as one matrix product
 _TIE = 1e-6  # the weight at the kernel's edge, which decides when every neighbour lies there
 _MARGIN = 0.25  # how far outside the catalogue the map goes on, as a share of its range
 
@@ -76,9 +77,8 @@ class Regression(eqx.Module):
         regression = Regression(index, *arrays, jnp.asarray(choices[0]), linear)  # pyright: ignore
         if len(choices) == 1:
             return regression
-        rows = np.linspace(0, pairs - 1, min(pairs, MOST_TRIALS)).astype(int)
-        trials = Catalog(before[rows], after[rows], steps[rows])
-        best = choices[np.argmin(_held_out_errors(regression, trials, choices, max(exclude, 1)))]
+        trials = catalog.thinned(MOST_TRIALS)
+        best = choices[_smoothest(_held_out_errors(regression, trials, choices, max(exclude, 1)))]
         return replace(regression, k=jnp.asarray(best), index=index.within(_reach(best, excluded)))
 
     @full_precision
@@ -102,7 +102,7 @@ class Regression(eqx.Module):
         trend = self.level + query @ self.slope
         if not self.linear:
             return trend + table[d + 1 : -1] @ weights * safe_reciprocal(weights.sum())
-        moments = ((table[: d + 1] * weights[None]) @ table.T)[:, :-1]
+        moments = _weighted_products(table, weights, d + 1)[:, :-1]
         moments = moments * safe_reciprocal(moments[0, 0])
         mean_offset, mean_value = moments[0, 1 : d + 1], moments[0, d + 1 :]
         centered = moments[1:, 1:] - mean_offset[:, None] * moments[:1, 1:]
@@ -111,11 +111,20 @@ class Regression(eqx.Module):
         return trend + mean_value - mean_offset @ slopes
 
 
+def _weighted_products(
+    table: Float[Array, "rows C"], weights: Float[Array, " C"], count: int
+) -> Float[Array, "count rows"]:
+    """The weighted inner products of the first `count` rows with every row."""
+    if count > _FEW_ROWS:
+        return (table[:count] * weights[None]) @ table.T
+    return jnp.stack([table @ (row * weights) for row in table[:count]])
+
+
 @eqx.filter_jit
 def _held_out_errors(
     regression: Regression, trials: Catalog, choices: Int[Array, " K"], exclude: int
-) -> Float[Array, " K"]:
-    """For each k, the error of predicting pairs from the others, summed over entries in logs."""
+) -> Float[Array, "trials K n"]:
+    """For each k, the squared errors of predicting pairs from the others."""
 
     def misses(trial: Catalog) -> Array:
         def miss(k: Array) -> Array:
@@ -123,5 +132,14 @@ def _held_out_errors(
 
         return jax.vmap(miss)(choices)
 
-    errors = jnp.mean(lax.map(misses, trials) ** 2, axis=0)
-    return jnp.sum(jnp.log(errors + jnp.finfo(errors.dtype).tiny), axis=1)
+    return lax.map(misses, trials) ** 2
+
+
+def _smoothest(squares: Float[Array, "trials K n"]) -> int:
+    """The largest k whose error is within one standard error of the least (Breiman's rule)."""
+    errors = np.asarray(squares, float)
+    means = errors.mean(axis=0) + np.finfo(float).tiny
+    best = int(np.log(means).sum(axis=1).argmin())
+    # In each entry's own units, and trial by trial, since all the k share most of their error.
+    excess = ((errors - errors[:, best, None]) / means[best]).sum(axis=2)
+    return int(np.flatnonzero(excess.mean(axis=0) <= excess.std(axis=0) / len(excess) ** 0.5)[-1])

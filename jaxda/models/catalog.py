@@ -34,6 +34,12 @@ class Catalog(NamedTuple):
         whole = linked[:, None] & ~np.isnan(before).any(axis=2) & ~np.isnan(states[1:]).any(axis=2)
         return Catalog(before[whole], states[1:][whole], np.nonzero(whole)[0].astype(np.int32))
 
+    def thinned(self, most: int) -> "Catalog":
+        """At most so many pairs, evenly spread in time."""
+        count = len(self.steps)
+        rows = np.linspace(0, count - 1, min(count, most)).astype(int)
+        return Catalog(*(np.asarray(part)[rows] for part in self))
+
 
 def flat_inputs(inputs: Inputs, dtype: Any, rows: tuple[int, ...] = ()) -> Float[Array, "*rows c"]:
     """Covariates as one vector, or one for each of `rows`."""

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-_LEAF = 16
+_LEAF = 32
 _HALVINGS = 16
 _OCTAVES = 32.0  # the range of squared distances that the bisection covers
 
