@@ -16,6 +16,17 @@ def check_suffix(option: str, path: Path) -> None:
         raise InputError(f"{option} must end in {', '.join(_SUFFIXES)}, but is {path}.")
 
 
+def figure_path(out: Path, figure: Path | None, no_figure: bool) -> Path | None:
+    if no_figure:
+        if figure is not None:
+            raise InputError("Give --figure or --no-figure, not both.")
+        return None
+    if figure is None:
+        return out.parent / f"{out.stem}.png"
+    check_suffix("--figure", figure)
+    return figure
+
+
 def check_figure_path(path: Path) -> None:
     """Refuse, before the work, an --out to which no figure can be written."""
     from jaxda.io.output import check_outputs

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxda.cli import runtime
-from jaxda.cli.figures import check_suffix, write_figure
-from jaxda.core.errors import InputError
+from jaxda.cli.figures import figure_path, write_figure
 
 if TYPE_CHECKING:
     from jaxda.core.result import Result
@@ -28,7 +27,7 @@ def run(
     no_figure: Annotated[bool, typer.Option("--no-figure", help="Write no figure.")] = False,
 ) -> None:
     """Assimilate a file of observations, and write the result and a figure."""
-    figure = _figure_path(out, figure, no_figure)
+    figure = figure_path(out, figure, no_figure)
     runtime.use_float64()
     from jaxda.io.experiment import load_experiment
     from jaxda.io.output import check_outputs, write_netcdf
@@ -44,17 +43,6 @@ def run(
     print(f"Wrote {out}")
     if figure is not None:
         _draw(loaded, result, figure)
-
-
-def _figure_path(out: Path, figure: Path | None, no_figure: bool) -> Path | None:
-    if no_figure:
-        if figure is not None:
-            raise InputError("Give --figure or --no-figure, not both.")
-        return None
-    if figure is None:
-        return out.parent / f"{out.stem}.png"
-    check_suffix("--figure", figure)
-    return figure
 
 
 def _summary(experiment: "Experiment", result: "Result") -> list[str]:

@@ -38,17 +38,13 @@ class _Header(NamedTuple):
 
 def read_delimited(path: Path, names: Sequence[str], options: ReadOptions) -> Table:
     """The named columns. The first name is that of the time, which every row of data has."""
-    if options.separator is not None and (
-        len(options.separator) != 1 or options.separator in '"\n\r'
-    ):
-        raise InputError(f'separator must be one character, like ";", not {options.separator!r}.')
     text, assumed = read_text(path, options.encoding)
     lines = text.split("\n")
     del text
     notes = []
     hint = ' If names look garbled, set the code page, as in encoding = "cp1251".' * assumed
 
-    header = _find_header(path, lines, names, options.separator)
+    header = _find_header(path, lines, names, _separator(options))
     rows = _rows(path, lines, header)
     first = next(rows, None)
     _refuse_conventions(path, header, first)
@@ -74,6 +70,20 @@ def read_delimited(path: Path, names: Sequence[str], options: ReadOptions) -> Ta
         for name, unit, column in zip(names, units, cells, strict=True)
     }
     return Table(columns, header.separator, tuple(notes))
+
+
+def read_headings(path: Path, names: Sequence[str], options: ReadOptions) -> list[str]:
+    """The cells of the header row that holds these names."""
+    lines = read_text(path, options.encoding)[0].split("\n")
+    return _find_header(path, lines, names, _separator(options)).cells
+
+
+def _separator(options: ReadOptions) -> str | None:
+    if options.separator is not None and (
+        len(options.separator) != 1 or options.separator in '"\n\r'
+    ):
+        raise InputError(f'separator must be one character, like ";", not {options.separator!r}.')
+    return options.separator
 
 
 def _is_comment(line: str) -> bool:
