@@ -20,9 +20,15 @@ class Study(NamedTuple):
 
 
 STUDIES = {
-    "sinus-em": Study("Stochastic EM and npSEM on the sinus model", "learning", "sinus"),
-    "lorenz63-em": Study("Stochastic EM and npSEM on Lorenz 63", "learning", "lorenz63"),
+    "npsem": Study("npSEM's Q, R and error on the sinus model and Lorenz 63", "learning", "npsem"),
+    "sinus-em": Study("Eight kinds of stochastic EM on the sinus model", "learning", "sinus"),
+    "sinus-em-sweeps": Study("The same against T and Student noise", "learning_sweeps", "sinus"),
+    "lorenz63-em": Study("Eight kinds of stochastic EM on Lorenz 63", "learning", "lorenz63"),
+    "lorenz63-em-sweeps": Study(
+        "The same against T, dt and Student noise", "learning_sweeps", "lorenz63"
+    ),
     "waves": Study("npSEM on wave heights from two NDBC buoys; needs --data", "waves", "waves"),
+    "waves-noise": Study("The same at three noise levels, and with the EnKS", "waves", "noise"),
     "lorenz63-filters": Study(
         "ETKF, EnKF and particle filter on Lorenz 63, against DAPPER's scores",
         "standard_filters",
