@@ -32,7 +32,8 @@ from jaxda.filters.progress import progress_bar, tick
 from jaxda.learn.exact import Solved, kalman_em
 from jaxda.learn.guess import first_guess, shortest_step
 from jaxda.learn.noise import STRUCTURES, Structures, compact
-from jaxda.learn.stochastic import Learner, Sampler, on_own_clock, stochastic_em, with_dynamics
+from jaxda.learn.relearn import Learner
+from jaxda.learn.stochastic import Sampler, Schedule, on_own_clock, stochastic_em, with_dynamics
 from jaxda.models import Analog, Linear
 from jaxda.models.affine import Affine
 from jaxda.models.analog import REGRESSIONS
@@ -50,6 +51,7 @@ class Fit:
         model: the fitted model, for `assimilate`, `sample_paths`, `forecast` and `simulate`.
         smoothed: the state given the learning record; a list if a list of records was given.
             Its `ensemble` holds the paths of the last `keep` iterations, unless EM was exact.
+            It is not saved, so after `load_fit` it is None.
         model_noises: Q before the first iteration and after each.
         observation_noises: R likewise; None if the observations have no constant R.
         neighbors: the k of each iteration, for `Analog` dynamics.
@@ -86,7 +88,7 @@ def fit(
     model_noise: Any = "diagonal",
     observation_noise: Any = None,
     update: bool | None = None,
-    iterations: int = 100,
+    iterations: int = 150,
     keep: int | None = None,
     members: int | None = None,
     paths: int = 5,
@@ -95,7 +97,7 @@ def fit(
     exclude: int = 5,
     max_catalog: int = 50_000,
     dt: float | None = None,
-    progress: bool = False,
+    progress: bool | str = False,
 ) -> Fit:
     """Estimate the noise covariances Q and R, and the dynamics if they are unknown.
 
@@ -124,7 +126,7 @@ def fit(
         exclude: while learning, a step ignores the examples less than this many steps from it.
         max_catalog: the most pairs that a learned catalogue holds.
         dt: the step of "analog" and "linear"; by default, the shortest between two times.
-        progress: show a progress bar.
+        progress: show a progress bar; a string is its label.
     """
     several = isinstance(observations, list | tuple)
     records: Any = list(observations) if several else [observations]  # pyright: ignore
@@ -137,8 +139,8 @@ def fit(
     update = kind is not None if update is None else flag("update", update)
     iterations = whole_number("iterations", iterations, 1)
     keep = -(-iterations // 3) if keep is None else min(whole_number("keep", keep, 1), iterations)
-    members = whole_number("members", members or (20 if method == "enks" else 10), 2)
-    sampler = Sampler(method, members, whole_number("paths", paths, 1))
+    members = (20 if method == "enks" else 10) if members is None else members
+    sampler = Sampler(method, whole_number("members", members, 2), whole_number("paths", paths, 1))
 
     given = [None if isinstance(v, str) else v for v in (model_noise, observation_noise)]
     if isinstance(model, str):
@@ -147,7 +149,7 @@ def fit(
     elif dt is not None:
         raise InputError('dt applies to "analog" and "linear"; a model has its own.')
     else:
-        start = _with_noises(model, *given)
+        start = with_noises(model, *given)
     chain, rows = build_chain(start, records)
     structures = _structures(chain, model_noise, observation_noise, kind is not None)
     _check_method(chain, sampler, kind, update)
@@ -174,8 +176,7 @@ def fit(
 
     key, noises, reference = random_key(key), chain.noises(), None
     if kind == "analog":
-        with _counter(progress, "Kalman EM", _KALMAN_ITERATIONS) as done:
-            solved = kalman_em(chain, structures, True, _KALMAN_ITERATIONS, done)
+        solved = kalman_em(chain, structures, True, _KALMAN_ITERATIONS, lambda: None)
         noises, reference = solved.history[-1], solved.moments.means
         first = np.asarray(reference if update else chain.values)[:, None]
         # As many copies as later catalogues have paths, so that one program serves them all.
@@ -184,34 +185,34 @@ def fit(
     if update or kind is not None:
         chain = on_own_clock(chain)
     with _counter(progress, "npSEM" if update else "Stochastic EM", iterations) as done:
-        sampled = stochastic_em(
-            chain, noises, reference, structures, sampler, learner if update else None,
-            iterations, keep, key, done,
-        )  # fmt: skip
+        plan = sampler, learner if update else None, Schedule(iterations, keep, done)
+        sampled = stochastic_em(chain, noises, reference, structures, *plan, key)
     layout = start.initial.layout
     smoothed = [
         Estimate(*summarize(record.axis, layout, jnp.asarray(sampled.draws[places])))
         for record, places in zip(records, rows, strict=True)
     ]
-    mean = jax.tree.map(lambda *last: jnp.asarray(np.mean(last, axis=0)), *sampled.history[-keep:])
+    mean = jax.tree.map(lambda *last: np.mean(last, axis=0), *sampled.history[-keep:])
     fitted = _fitted(start, sampled.chain, mean, structures, learned=update or kind is not None)
     neighbors = np.array(sampled.neighbors) if sampled.neighbors else None
     return Fit(fitted, smoothed if several else smoothed[0], *_stack(sampled.history), neighbors)
 
 
-def _with_noises(model: Any, model_noise: Any, observation_noise: Any) -> StateSpaceModel:
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
+
+
+def with_noises(model: Any, model_noise: Any, observation_noise: Any) -> StateSpaceModel:
     """The model with these noises, checked; None leaves one as it is."""
     instance_of("model", model, StateSpaceModel, 'a da.StateSpaceModel, "analog" or "linear"')
     if model_noise is not None:
         noise = model_noise_argument(model_noise)
-        model = eqx.tree_at(lambda m: m.dynamics.noise, model, noise, is_leaf=lambda x: x is None)
+        model = eqx.tree_at(lambda m: m.dynamics.noise, model, noise, is_leaf=_is_none)
     if observation_noise is not None:
         if not isinstance(model.observation, GaussianObserver):
             raise InputError("A Likelihood has no observation_noise to set. Leave the option out.")
         noise = noise_argument("observation_noise", observation_noise)
-        model = eqx.tree_at(
-            lambda m: m.observation.noise, model, noise, is_leaf=lambda x: x is None
-        )
+        model = eqx.tree_at(lambda m: m.observation.noise, model, noise, is_leaf=_is_none)
     return model
 
 
@@ -272,9 +273,11 @@ def _check_method(chain: Chain, sampler: Sampler, kind: str | None, update: bool
 
 
 @contextmanager
-def _counter(shown: bool, label: str, total: int) -> Iterator[Callable[[], None]]:
+def _counter(shown: bool | str, label: str, total: int) -> Iterator[Callable[[], None]]:
     """A function to call after each iteration."""
-    if not flag("progress", shown):
+    if isinstance(shown, str):
+        label = shown
+    elif not flag("progress", shown):
         yield lambda: None
         return
     numbers = iter(range(1, total + 1))
@@ -293,7 +296,9 @@ def _exact_estimate(
     means, covariances = (np.asarray(part)[rows] for part in solved.moments[:2])
     moments = means, np.maximum(np.diagonal(covariances, axis1=1, axis2=2), 0)
     mean, variance = (model.initial.layout.unflatten(jnp.asarray(part)) for part in moments)
-    return Estimate(record.axis, mean, variance, None, None, jnp.asarray(covariances))
+    return Estimate(
+        record.axis, mean, variance, None, None, jnp.asarray(covariances), gaussian=True
+    )
 
 
 def _fitted(
@@ -308,4 +313,4 @@ def _fitted(
         None if matrix is None or form == "fixed" else compact(matrix, form)
         for matrix, form in zip(noises, forms[:2], strict=True)
     ]
-    return _with_noises(replace(start, dynamics=dynamics), *values)
+    return with_noises(replace(start, dynamics=dynamics), *values)

@@ -7,16 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxda.core.errors import DivergenceError
 from jaxda.core.linalg import full_precision
 from jaxda.core.status import Status
 from jaxda.filters.streams import Stream
 from jaxda.learn.noise import Structures, maximize
+from jaxda.learn.relearn import Learner, next_gain
 from jaxda.models.analog import Analog
-from jaxda.models.catalog import Catalog, flat_inputs
-from jaxda.smoothers.backward import sweep
+from jaxda.smoothers.backward import Draws, sweep
 from jaxda.smoothers.chain import Chain, Node, Noises
 from jaxda.smoothers.rauch import ensemble_draws
 
@@ -29,26 +29,10 @@ class Sampler(NamedTuple):
     paths: int
 
 
-class Learner(NamedTuple):
-    """How an `Analog` is made from paths over a chain."""
-
-    k: int | None
-    regression: str
-    exclude: int
-    exact: bool
-    max_catalog: int
-
-    def __call__(self, chain: Chain, paths: Float[np.ndarray, "N S n"]) -> Analog:
-        nodes, dynamics = chain.nodes, chain.model.dynamics
-        inputs = np.asarray(flat_inputs(nodes.cycle.inputs, paths.dtype, (len(paths),)))
-        # Paths of one sweep are much alike, so thinning drops whole paths before it drops times.
-        paths = paths[:, : max(1, self.max_catalog // len(paths))]
-        catalog = Catalog.of(paths, inputs, ~np.asarray(nodes.fresh)[1:])
-        if len(catalog.steps) > self.max_catalog:
-            rows = np.linspace(0, len(catalog.steps) - 1, self.max_catalog).astype(int)
-            catalog = Catalog(*(part[rows] for part in catalog))
-        options = {"regression": self.regression, "exclude": self.exclude, "exact": self.exact}
-        return Analog(catalog, dynamics.noise, dynamics.dt, k=self.k, **options)
+class Schedule(NamedTuple):
+    iterations: int
+    keep: int
+    done: Callable[[], None]
 
 
 def on_own_clock(chain: Chain) -> Chain:
@@ -75,70 +59,80 @@ def stochastic_em(
     structures: Structures,
     sampler: Sampler,
     learner: Learner | None,
-    iterations: int,
-    keep: int,
+    schedule: Schedule,
     key: PRNGKeyArray,
-    done: Callable[[], None],
 ) -> Sampled:
     """With a `learner`, each iteration's paths are the next one's catalogue."""
     initial, history, kept, neighbors = chain.model.initial, [noises], [], []
-    conditioned = jnp.bool_(reference is not None)
-    if reference is None:
-        reference = jnp.zeros((len(chain.nodes.fresh), initial.layout.size), initial.dtype)
-    for number in range(iterations):
+    held = np.zeros((len(chain.nodes.fresh), initial.layout.size), initial.dtype)
+    held = held if reference is None else np.asarray(reference)
+    gain = np.ones(initial.layout.size)
+    for number in range(schedule.iterations):
         if isinstance(chain.model.dynamics, Analog):
             neighbors.append(chain.model.dynamics.k)
-        paths, reference, noises, status = _iterate(
-            chain, noises, reference, conditioned, structures, sampler, key, np.asarray(number)
-        )
-        if int(status.code):
+        conditioned = np.asarray(number > 0 or reference is not None)
+        uniform = _with_dense(chain, noises)
+        draws = _expect(uniform, noises, held, conditioned, sampler, key, np.asarray(number))
+        if np.any(np.asarray(draws.faults)):
             raise DivergenceError(
                 f"Iteration {number + 1} of EM failed, counting each model step as a cycle. "
-                + status.message
+                + Status.of(draws.faults).message
             )
-        conditioned, paths = jnp.bool_(True), np.asarray(paths)
-        if learner is not None:
-            chain = with_dynamics(chain, learner(chain, paths))
+        noises, paths = _maximize(uniform, noises, structures, draws), np.asarray(draws.paths)
+        held = paths[:, 0]
         history.append(noises)
-        if number >= iterations - keep:
+        if number >= schedule.iterations - schedule.keep:
             kept.append(paths)
-        done()
-    draws = np.concatenate(kept, axis=1)
-    if learner is not None:
-        # Paths of iterations far apart, whose Monte Carlo errors partly cancel.
-        spread = np.linspace(draws.shape[1] - 1, 0, sampler.paths).astype(int)
-        chain = with_dynamics(chain, learner(chain, draws[:, spread]))
-    return Sampled(chain, history, draws, neighbors)
+        if learner is not None:
+            gain = next_gain(gain, chain, paths, np.asarray(draws.forecasts))
+            if number + 1 == schedule.iterations:
+                paths = _far_apart(kept, learner.paths(*paths.shape[:2]))
+            chain = with_dynamics(chain, learner(chain, paths, gain))
+        schedule.done()
+    return Sampled(chain, history, np.concatenate(kept, axis=1), neighbors)
+
+
+def _far_apart(sweeps: list[np.ndarray], count: int) -> np.ndarray:
+    """Paths from different iterations, so that the Monte Carlo errors of their maps cancel."""
+    paths = np.concatenate(sweeps, axis=1)
+    return paths[:, np.linspace(paths.shape[1] - 1, 0, count).astype(int)]
+
+
+def _with_dense(chain: Chain, noises: Noises) -> Chain:
+    """With the noises as matrices, one program serves whatever form they were given in."""
+    chain = eqx.tree_at(lambda chain: chain.model.dynamics.noise, chain, noises.model)
+    if noises.observation is None:
+        return chain
+    return eqx.tree_at(lambda chain: chain.model.observation.noise, chain, noises.observation)
+
+
+@eqx.filter_jit
+def _expect(
+    chain: Chain,
+    noises: Noises,
+    reference: Float[np.ndarray, "N n"],
+    conditioned: Bool[np.ndarray, ""],
+    sampler: Sampler,
+    key: PRNGKeyArray,
+    number: Int[np.ndarray, ""],
+) -> Draws:
+    (smoother, members, count), key = sampler, Stream.ANALYSIS.key(key, jnp.asarray(number))
+    if smoother == "enks":
+        return ensemble_draws(chain, noises, members, count, key)
+    held = jnp.asarray(reference), jnp.asarray(conditioned)
+    return sweep(chain, noises, *held, members, count, True, key)
 
 
 @eqx.filter_jit
 @full_precision
-def _iterate(
-    chain: Chain,
-    noises: Noises,
-    reference: Float[Array, "N n"],
-    conditioned: Array,
-    structures: Structures,
-    sampler: Sampler,
-    key: PRNGKeyArray,
-    number: np.ndarray,
-) -> tuple[Float[Array, "N S n"], Float[Array, "N n"], Noises, Status]:
-    (smoother, members, count), key = sampler, Stream.ANALYSIS.key(key, jnp.asarray(number))
-    if smoother == "enks":
-        paths, forecasts, faults = ensemble_draws(chain, noises, members, count, key)
-    else:
-        paths, forecasts, faults = sweep(
-            chain, noises, reference, conditioned, members, count, True, key
-        )
-
+def _maximize(chain: Chain, noises: Noises, structures: Structures, draws: Draws) -> Noises:
     def squares(residuals: Array) -> Array:
-        return jnp.einsum("tsi,tsj->tij", residuals, residuals) / count
+        return jnp.einsum("tsi,tsj->tij", residuals, residuals) / residuals.shape[1]
 
     def predict(states: Array, node: Node) -> Array:
         return jax.vmap(lambda x: chain.predict(x, node))(states)
 
     misses = None
     if structures.observation != "fixed":
-        misses = squares(chain.values[:, None] - jax.vmap(predict)(paths, chain.nodes))
-    noises = maximize(chain, noises, structures, squares(paths - forecasts), misses)
-    return paths, paths[:, 0], noises, Status.of(faults)
+        misses = squares(chain.values[:, None] - jax.vmap(predict)(draws.paths, chain.nodes))
+    return maximize(chain, noises, structures, squares(draws.paths - draws.forecasts), misses)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int
 
 from jaxda.core.arguments import flag, one_of, static_float, whole_number
 from jaxda.core.dynamics import Dynamics
@@ -46,7 +47,7 @@ class Analog(Dynamics):
     noise: Noise | None
     dt: float = eqx.field(static=True)
     regression: str = eqx.field(static=True)
-    exclude: int = eqx.field(static=True)
+    exclude: Int[Array, ""]
     exact: bool = eqx.field(static=True)
 
     def __init__(
@@ -64,15 +65,16 @@ class Analog(Dynamics):
         self.noise = model_noise_argument(noise)
         self.dt = static_float("dt", dt)
         self.regression = one_of("regression", regression, REGRESSIONS)
-        self.exclude = whole_number("exclude", exclude, 0)
+        exclude = whole_number("exclude", exclude, 0)
         self.exact = flag("exact", exact)
         catalog = sequences if isinstance(sequences, Catalog) else read_sequences(sequences, inputs)
         k = None if k is None else whole_number("k", k, 1)
-        _check_size(catalog, k, self.exclude)
+        _check_size(catalog, k, exclude)
         with jax.ensure_compile_time_eval():
             self.catalog = Catalog(*map(jnp.asarray, catalog))
+            self.exclude = jnp.asarray(np.int32(exclude))
             linear = regression == "linear"
-            self.regressor = Regression.build(catalog, k, self.exclude, linear, self.exact)
+            self.regressor = Regression.build(catalog, k, exclude, linear, self.exact)
 
     @property
     def k(self) -> int:

@@ -78,12 +78,13 @@ class Regression(eqx.Module):
         if len(choices) == 1:
             return regression
         trials = catalog.thinned(MOST_TRIALS)
-        best = choices[_smoothest(_held_out_errors(regression, trials, choices, max(exclude, 1)))]
+        window = np.int32(max(exclude, 1))
+        best = choices[_smoothest(_held_out_errors(regression, trials, choices, window))]
         return replace(regression, k=jnp.asarray(best), index=index.within(_reach(best, excluded)))
 
     @full_precision
     def __call__(
-        self, point: Float[Array, " d"], step: Float[Array, ""], exclude: int
+        self, point: Float[Array, " d"], step: Float[Array, ""], exclude: Int[Array, ""]
     ) -> Float[Array, " n"]:
         """The successor of `point`, from the pairs at least `exclude` steps from `step`."""
         d = len(point)
@@ -93,7 +94,7 @@ class Regression(eqx.Module):
         origin = jnp.pad(query, (1, len(self.level) + 1)).at[-1].set(step.astype(query.dtype))
         table = self.index.candidates(query) - origin[:, None]
         squared = sum((table[j] ** 2 for j in range(2, d + 1)), table[1] ** 2)
-        usable = (table[0] > 0) & (jnp.abs(table[-1]) > exclude - 0.5)
+        usable = (table[0] > 0) & (jnp.abs(table[-1]) > exclude.astype(table.dtype) - 0.5)
         edge = bandwidth(squared, usable, self.k)
         ratio = jnp.minimum(squared * safe_reciprocal(edge), 1)
         tricube = (1 - ratio * safe_sqrt(ratio)) ** 3
@@ -120,9 +121,9 @@ def _weighted_products(
     return jnp.stack([table @ (row * weights) for row in table[:count]])
 
 
-@eqx.filter_jit
+@jax.jit
 def _held_out_errors(
-    regression: Regression, trials: Catalog, choices: Int[Array, " K"], exclude: int
+    regression: Regression, trials: Catalog, choices: Int[Array, " K"], exclude: Int[Array, ""]
 ) -> Float[Array, "trials K n"]:
     """For each k, the squared errors of predicting pairs from the others."""
 

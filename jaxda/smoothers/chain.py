@@ -136,6 +136,11 @@ def build_chain(
         "model", model, StateSpaceModel, "da.StateSpaceModel(dynamics, observation, initial)"
     )
     check_records(records)
+    if model.dynamics.memory:
+        raise InputError(
+            f"{type(model.dynamics).__name__} has a delay, and paths are drawn for models whose "
+            "step reads one state. Smooth with assimilate(..., lag=)."
+        )
     if model.dynamics.noise is None:
         raise InputError(
             "Drawing paths needs a model with noise, since it weighs each step by its density. "
@@ -216,9 +221,9 @@ def _check_additive(chain: Chain) -> None:
             additive = bool(jnp.allclose(effect, shock, rtol=0.1))
         if not additive:
             raise InputError(
-                f"Drawing paths needs noise that is added to the state, and {type(dynamics).__name__}"
-                "'s is not: it depends on the state or passes through a diffusion. Transform the "
-                "state, or smooth with assimilate(..., lag=)."
+                "Drawing paths needs noise that is added to the state, but that of "
+                f"{type(dynamics).__name__} depends on the state or passes through a diffusion. "
+                "Transform the state, or smooth with assimilate(..., lag=)."
             )
         if problem.process_noise is None or not problem.process_noise.is_definite():
             raise InputError(

@@ -1,0 +1,153 @@
+"""`jaxda fill`: denoise series and fill their gaps, with no model given."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from jaxda.cli import reading, runtime
+from jaxda.cli.figures import figure_path, write_figure
+from jaxda.core.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxda.io.regular import Regular
+    from jaxda.io.series import Series
+
+
+def fill(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table with a header row.")],
+    column: Annotated[list[str], typer.Option(help="A column to fill; repeat it for several.")],
+    covariate: Annotated[
+        list[str] | None, typer.Option(help="A column that may help; it can have gaps too.")
+    ] = None,
+    time: Annotated[
+        str | None,
+        typer.Option(help="The column of times. Default: one so named, or else the first."),
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The CSV file to write.")] = Path("filled.csv"),
+    log: Annotated[
+        bool,
+        typer.Option("--log", help="Model the columns' logarithms, which keeps them positive."),
+    ] = False,
+    log_covariate: Annotated[
+        list[str] | None, typer.Option(help="A covariate whose logarithm is used.")
+    ] = None,
+    every: Annotated[
+        str | None, typer.Option(help="Average over steps of this length, such as 1h or 1mo.")
+    ] = None,
+    model: Annotated[
+        Literal["auto", "analog", "linear"],
+        typer.Option(help="auto is analog (npSEM), unless linear does clearly better."),
+    ] = "auto",
+    no_check: Annotated[
+        bool, typer.Option("--no-check", help="Skip the test on artificial gaps.")
+    ] = False,
+    figure: Annotated[
+        Path | None,
+        typer.Option(help="The figure to write: .png, .pdf or .svg. Default: a PNG beside --out."),
+    ] = None,
+    no_figure: Annotated[bool, typer.Option("--no-figure", help="Write no figure.")] = False,
+    seed: runtime.Seed = 0,
+    missing: reading.Missing = None,
+    keep: reading.Keep = None,
+    decimal: reading.Decimal = None,
+    day_first: reading.DayFirst = None,
+    time_format: reading.TimeFormat = None,
+    time_zone: reading.TimeZone = None,
+    sort: reading.Sort = False,
+    duplicates: reading.Duplicates = None,
+    encoding: reading.Encoding = None,
+    separator: reading.Separator = None,
+) -> None:
+    """Denoise series and fill their gaps, with a 95% band. It needs no model and no tuning."""
+    figure = figure_path(out, figure, no_figure)
+    runtime.use_float64()
+    import numpy as np
+
+    from jaxda.cli.fill_report import print_report
+    from jaxda.io import filled as files
+    from jaxda.io.options import ReadOptions
+    from jaxda.io.output import check_outputs
+    from jaxda.io.regular import binned_grid, own_grid
+    from jaxda.io.series import read_series
+    from jaxda.learn.fill import fill_gaps
+
+    helpers = [*(covariate or []), *(log_covariate or [])]
+    names = [*column, *helpers]
+    if repeated := [name for name in [*names, time] if [*names, time].count(name) > 1]:
+        raise InputError(f"{repeated[0]!r} is named twice. Give each column one role.")
+    files.output_headings(column)
+    check_outputs([out] if figure is None else [out, figure], [file])
+    options = ReadOptions(
+        missing=list(missing or []), keep=keep or [], decimal=decimal, day_first=day_first,
+        time_format=time_format, time_zone=time_zone, sort=sort, duplicates=duplicates,
+        encoding=encoding, separator=separator,
+    )  # fmt: skip
+    with reading.hints_as_flags():
+        if time is None:
+            time = files.find_time(file, names, options)
+            print(f"Taking the times from column {time!r} (see --time).")
+        series = read_series(file, time, names, options)
+        zoned = files.has_zone(file, time, names, options)
+    print(*series.describe(), sep="\n", flush=True)
+
+    grid = own_grid(series) if every is None else binned_grid(series, every)
+    _refuse_copies(series, column, helpers)
+    logged = [*column * log, *(log_covariate or [])]
+    values = {name: _on_grid(series, grid, name, name in logged) for name in names}
+    result = fill_gaps(
+        {name: values[name] for name in column},
+        {name: values[name] for name in helpers},
+        kind=None if model == "auto" else model,
+        check=not no_check,
+        seed=seed,
+        announce=_announce,
+    )
+    print_report(result, {name: values[name] for name in column}, log)
+
+    undo = np.exp if log else np.asarray
+    bands = {name: [undo(part) for part in band] for name, band in result.bands.items()}
+    files.write_filled(out, grid.times, bands, zoned)
+    print(f"Wrote {out}")
+    if figure is not None:
+        from jaxda.plot.filled import filled
+
+        observed = {name: undo(values[name]) for name in column}
+        write_figure(filled(grid.times, observed, bands), figure)
+
+
+def _refuse_copies(series: "Series", columns: list[str], covariates: list[str]) -> None:
+    """Two spellings can find one heading, and a column would then predict itself perfectly."""
+    import numpy as np
+
+    for name in columns:
+        values = series.values[name]
+        for other in covariates:
+            same = np.array_equal(values, series.values[other], equal_nan=True)
+            if same and len(np.unique(values[~np.isnan(values)])) > 1:
+                raise InputError(f"The covariate {other!r} is the same as {name!r}. Leave it out.")
+
+
+def _on_grid(series: "Series", grid: "Regular", name: str, log: bool) -> "np.ndarray":
+    import numpy as np
+
+    values = series.values[name]
+    if not log:
+        return grid.gather(values)
+    series.refuse(
+        name,
+        values <= 0,
+        "but a logarithm needs positive values. Go without --log or --log-covariate, or if the "
+        "value marks a gap, name it with --missing.",
+    )
+    return np.log(grid.gather(values))
+
+
+def _announce(stage: str) -> bool | str:
+    if runtime.is_watched():
+        return stage
+    print(stage, file=sys.stderr, flush=True)
+    return False

@@ -1,0 +1,49 @@
+"""The options of `ReadOptions` as flags, for commands that read a file with no experiment."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, Literal
+
+import typer
+
+from jaxda.core.errors import InputError
+
+
+def _option(help: str, *flags: str) -> Any:
+    return typer.Option(*flags, help=help, rich_help_panel="Where the file is ambiguous")
+
+
+Missing = Annotated[list[str] | None, _option("A number or word that marks a missing value.")]
+Keep = Annotated[list[float] | None, _option("A measurement that looks like such a code.")]
+Decimal = Annotated[Literal[".", ","] | None, _option("The decimal mark.")]
+DayFirst = Annotated[bool | None, _option("How to read 01/02/2024.", "--day-first/--month-first")]
+TimeFormat = Annotated[str | None, _option('A strptime pattern, "excel" or "number".')]
+TimeZone = Annotated[str | None, _option("The zone of local times, such as Europe/Paris.")]
+Sort = Annotated[bool, _option("Sort rows that are out of order.", "--sort")]
+Duplicates = Annotated[Literal["first", "last"] | None, _option("Which row of a time to keep.")]
+Encoding = Annotated[str | None, _option("The code page, such as cp1251.")]
+Separator = Annotated[str | None, _option("The character between cells.")]
+
+_SWITCHES = {
+    "day_first = true": "--day-first",
+    "day_first = false": "--month-first",
+    "sort = true": "--sort",
+    "or time_zone if": "or --time-zone if",
+}
+_SETTING = re.compile(
+    r"\b(missing|keep|decimal|time_format|time_zone|duplicates|encoding|separator) = "
+    r"(?:\[(.*?)\](?=[.;])|(?=[\"']))"
+)
+
+
+@contextmanager
+def hints_as_flags() -> Iterator[None]:
+    """The reader's errors name their remedy as a line of TOML; give it as a flag instead."""
+    try:
+        yield
+    except InputError as error:
+        message = _SETTING.sub(lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}", str(error))
+        for setting, flag in _SWITCHES.items():
+            message = message.replace(setting, flag)
+        raise InputError(message) from None
