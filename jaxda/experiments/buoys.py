@@ -9,6 +9,7 @@ import pandas as pd
 from jaxda.core.errors import InputError
 from jaxda.core.observations import Observations
 from jaxda.learn.gaps import interpolate
+from jaxda.learn.imputation import at_both_ends
 
 NEARSHORE, OFFSHORE = "44065h2025.txt.gz", "44025h2025.txt.gz"
 JULY, AUGUST = slice(0, 744), slice(744, 1488)
@@ -31,9 +32,7 @@ class Sea(NamedTuple):
 
     def observe(self, noise: float, rng: np.random.Generator) -> Observations:
         values = self.truth + noise * rng.standard_normal(len(self.truth))
-        # As in the paper, a step is driven by the covariates of the hour that it reaches.
-        inputs = np.vstack([self.covariates[1:], self.covariates[-1:]])
-        hours = np.arange(len(values))
+        hours, inputs = np.arange(len(values)), at_both_ends(self.covariates)
         return Observations(hours, np.where(self.in_gap, np.nan, values), inputs=inputs)
 
 

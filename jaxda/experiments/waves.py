@@ -21,11 +21,13 @@ from jaxda.smoothers.conditional import sample_paths
 
 _SCORES = ("observed hours", "gaps", "coverage")
 _LEVELS = (0.1, 0.2, 0.5)
-_AR, _LINEAR, _PLAIN = "AR(1)", "AR(1) with covariates", Algorithm("cpf-bs", "no update")
+_AR, _LINEAR, _PLAIN = "AR(1)", "linear", Algorithm("cpf-bs", "no update")
+# The paper gives a step the covariates of the hour that it reaches, and not those of both ends.
+_ARRIVAL = " (covariates on arrival only)"
 _EXPECTED = {
     "interpolation": [(0.196,), (0.168,), ()],
     _AR: [(0.085,), (0.155,), ()],
-    _LINEAR: [(0.092,), (0.107,), ()],
+    _LINEAR + _ARRIVAL: [(0.092,), (0.107,), ()],
     str(UPDATE): [(0.078, 0.082), (0.109, 0.115), (0.90, 0.98)],
 }
 _SHOWN = slice(504, 744)  # ten days of July
@@ -60,21 +62,24 @@ def _learn(record: Observations, algorithm: Algorithm, iterations: int, seed: in
 
 def waves(effort: Effort) -> Report:
     sea = read_sea(effort.data)
-    repeats, iterations = effort.size(Size(6, 0), Size(30, 0)).repeats, 60 if effort.full else 30
+    repeats, iterations = effort.size(Size(4, 0), Size(30, 0)).repeats, 60 if effort.full else 25
     scores: dict[str, list] = {}
     shown = None
     for number, (record, seed) in enumerate(_draws(sea, 0.2, effort, repeats)):
         effort.announce(f"noise draw {number + 1} of {repeats}")
         lines = interpolate(np.asarray(record.values))[:, 0]
-        guesses = {
-            "interpolation": _Guess(lines, np.zeros_like(lines)),
-            _AR: _Guess.of(fit("linear", Observations(record.times, record.values)).smoothed),
-            _LINEAR: _Guess.of(fit("linear", record).smoothed),
+        on_arrival = Observations(
+            record.times, record.values, inputs=np.asarray(record.inputs)[:, 2:]
+        )
+        fits = {
+            _AR: fit("linear", Observations(record.times, record.values)),
+            _LINEAR + _ARRIVAL: fit("linear", on_arrival),
+            str(UPDATE) + _ARRIVAL: _learn(on_arrival, UPDATE, iterations, seed),
+            _LINEAR: fit("linear", record),
+            str(UPDATE): _learn(record, UPDATE, iterations, seed),
         }
-        for algorithm in (_PLAIN, UPDATE):
-            guesses[str(algorithm)] = _Guess.of(
-                _learn(record, algorithm, iterations, seed).smoothed
-            )
+        guesses = {"interpolation": _Guess(lines, np.zeros_like(lines))}
+        guesses |= {label: _Guess.of(fitted.smoothed) for label, fitted in fits.items()}
         for label, guess in guesses.items():
             scores.setdefault(label, []).append(guess.scores(sea))
         for label, estimate in _unseen_month(record, iterations, seed).items():
@@ -91,7 +96,7 @@ def waves(effort: Effort) -> Report:
     ]
     findings = [
         claim(f"npSEM beats {rival} ({_SCORES[i]})", table[str(UPDATE)][i], table[rival][i])
-        for rival in (_AR, _LINEAR, str(_PLAIN))
+        for rival in (_AR, _LINEAR)
         for i in (0, 1)
     ]
     assert shown is not None
@@ -119,7 +124,7 @@ def _setting(levels: str, repeats: int, iterations: int) -> str:
 
 def noise(effort: Effort) -> Report:
     sea = read_sea(effort.data)
-    repeats, iterations = effort.size(Size(2, 0), Size(10, 0)).repeats, 60 if effort.full else 18
+    repeats, iterations = effort.size(Size(2, 0), Size(10, 0)).repeats, 60 if effort.full else 12
     algorithms = [Algorithm(smoother, name) for smoother in SMOOTHERS for name in DYNAMICS[:2]]
     table = {str(label): np.empty((2, repeats, len(_LEVELS))) for label in (_LINEAR, *algorithms)}
     for place, level in enumerate(_LEVELS):

@@ -43,9 +43,8 @@ def first_guess(
                 "noise to learn. Leave it out."
             )
     mean, variance = np.nanmean(values, 0, dtype=float), np.nanvar(values, 0, dtype=float)
-    # EM is slow to shrink a noise, so start near: successive values differ by both noises.
-    jumps = np.array([np.mean(np.diff(series[~np.isnan(series)]) ** 2) for series in values.T])
-    persistence = np.clip(1 - jumps / (2 * variance), 0.5, 0.999)
+    steps, errors = np.array([_noises(series[~np.isnan(series)]) for series in values.T]).T
+    persistence = np.clip(1 - steps / (2 * variance), 0.5, 0.999)
     covariates = sum(leaf[0].size for leaf in jax.tree.leaves(records[0].inputs))
 
     def array(value: Any) -> np.ndarray:
@@ -55,10 +54,22 @@ def first_guess(
         array(np.diag(persistence)),
         array(np.zeros((n, covariates))),
         array((1 - persistence) * mean),
-        array(jumps / 4) if model_noise is None else model_noise,
+        array(steps) if model_noise is None else model_noise,
         dt,
     )
     if observation_noise is None and records[0].noise is None:
-        observation_noise = array(jumps / 4)
+        observation_noise = array(errors)
     initial = Gaussian(array(mean), array(variance))
     return StateSpaceModel(dynamics, observe.Identity(observation_noise), initial)
+
+
+def _noises(series: np.ndarray) -> tuple[float, float]:
+    """Q and R by moments, since EM is slow to move them.
+
+    For a noisy random walk, values k steps apart differ by k Q + 2 R in mean square.
+    """
+    one, two = (np.mean((series[k:] - series[:-k]) ** 2, dtype=float) for k in (1, 2))
+    if one > series.var(dtype=float):  # too rough to be taken for one
+        return one / 4, one / 4
+    steps = np.clip(two - one, 0.05 * one, 0.8 * one)
+    return steps, (one - steps) / 2

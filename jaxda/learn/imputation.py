@@ -37,6 +37,11 @@ def is_gappy(covariate: Float[np.ndarray, " T"], values: Float[np.ndarray, "T n"
     return bool(often or lacking[needed].sum() > _NEGLIGIBLE * needed.sum())
 
 
+def at_both_ends(covariates: Float[np.ndarray, "T c"]) -> Float[np.ndarray, "T 2c"]:
+    """Those of the time that a step leaves, then of the one it reaches, so it sees their change."""
+    return np.hstack([covariates, np.vstack([covariates[1:], covariates[-1:]])])
+
+
 def impute(
     kind: Kind,
     values: Float[np.ndarray, "T n"],
@@ -47,9 +52,7 @@ def impute(
     """Smooth `values`, which are the state, with `covariates` interpolated as inputs."""
     (count, n), inputs = values.shape, None
     if covariates.size:
-        # A step may depend on the covariates at both of its ends.
-        now = interpolate(covariates)
-        inputs = np.hstack([now, np.vstack([now[1:], now[-1:]])])
+        inputs = at_both_ends(interpolate(covariates))
     record = Observations(np.arange(count), values, inputs=inputs)
     options: dict[str, Any] = {"model_noise": "full", "progress": progress}
     if kind == "analog":
