@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from jaxda.core.problem import StateSpaceModel
 from jaxda.experiments.comparison import claim
@@ -145,6 +146,9 @@ def _draw_traces(
             panel.fill_between(steps, low, high, color=style["color"], alpha=0.12, linewidth=0)
         panel.axhline(truth, **canvas.REFERENCE | {"color": canvas.INK})
         panel.set(xlabel="iteration", ylabel=f"{name}: median and quartiles", yscale="log")
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.minorticks_off()
     return handles
 
 
