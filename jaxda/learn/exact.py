@@ -97,7 +97,9 @@ def _regress(
     origin, level = (float(affine) * (share @ rows) for rows in (before, after))
     before, after = before - origin[None], after - level[None]
     # A constant covariate leaves only rounding here, which must not be taken for a signal.
-    before = jnp.where(jnp.ptp(before, axis=0, keepdims=True) > 0, before, before * float(not affine))
+    before = jnp.where(
+        jnp.ptp(before, axis=0, keepdims=True) > 0, before, before * float(not affine)
+    )
     weighted = before.T * share[None]
     gram = (weighted @ before).at[:n, :n].add(jnp.tensordot(share, spread, 1))
     cross = (weighted @ after).at[:n].add(jnp.tensordot(share, lagged, 1))

@@ -6,6 +6,7 @@ import pytest
 from matplotlib.image import imread
 
 from jaxda.cli import main
+from tests.optimized import optimized
 
 QUICK = "--model", "linear", "--no-check", "--no-figure"
 WAVE = 2 + np.sin(np.arange(60) / 4) + 0.05 * np.random.default_rng(0).normal(size=60)
@@ -29,6 +30,7 @@ def fill(capsys, tmp_path, monkeypatch):
     return fill
 
 
+@optimized()
 def test_npsem_finds_a_nonlinear_covariate_that_the_linear_model_misses(fill):
     rng = np.random.default_rng(0)
     wind, truth = rng.uniform(-1, 1, 300), np.zeros(300)

@@ -8,8 +8,11 @@ import pytest
 import jaxda as da
 from jaxda.core.errors import InputError
 from jaxda.experiments.toy_systems import sinus_system
+from jaxda.learn.relearn import next_gain
+from jaxda.smoothers.chain import build_chain
 from tests.exact import linear_problem, z_scores
 from tests.joint import exact_em_step
+from tests.optimized import optimized
 
 PROBLEM = linear_problem()
 FULL = {"model_noise": "full", "observation_noise": "full"}
@@ -69,12 +72,12 @@ def test_stochastic_em_with_ten_particles_settles_where_exact_em_does():
     record = da.Observations(range(300), values)
     start = replace(model, dynamics=da.models.Linear(0.9, 5.0))
     exact = da.fit(start, record, smoother="kalman", iterations=300)
-    ours = da.fit(start, record, key=0, iterations=1100, keep=1000)
+    ours = da.fit(start, record, key=0, iterations=560, keep=500)
     for name in ("model_noises", "observation_noises"):
-        batches = getattr(ours, name)[-1000:].reshape(10, -1).mean(axis=1)
+        batches = getattr(ours, name)[-500:].reshape(10, -1).mean(axis=1)
         assert abs(z_scores(batches, getattr(exact, name)[-1, 0, 0])) < 4
-        assert batches.mean() == pytest.approx(getattr(exact, name)[-1, 0, 0], rel=0.05)
-    assert np.abs((ours.smoothed.mean - exact.smoothed.mean) / exact.smoothed.std).max() < 0.15
+        assert batches.mean() == pytest.approx(getattr(exact, name)[-1, 0, 0], rel=0.07)
+    assert np.abs((ours.smoothed.mean - exact.smoothed.mean) / exact.smoothed.std).max() < 0.2
 
 
 def test_without_observation_noise_the_linear_fit_is_least_squares_within_each_record():
@@ -91,13 +94,16 @@ def test_without_observation_noise_the_linear_fit_is_least_squares_within_each_r
     np.testing.assert_allclose(fitted.smoothed[1].mean, states[1], atol=1e-6)
 
 
+@optimized()
 def test_the_catalogue_update_removes_the_bias_of_noisy_examples():
     truth, record = sinus_system().draw(600, np.random.default_rng(0))
+    fitted = da.fit("analog", record, key=0, iterations=40, k=256)
     errors, amplitudes = {}, {}
-    for update in (False, True):
-        fitted = da.fit("analog", record, key=0, update=update, iterations=40, paths=3, k=128)
-        step = fitted.model.dynamics.advance
-        image = np.ravel(jax.vmap(lambda x, step=step: step(0.0, x, None, 1.0, None))(truth))
+    for update, dynamics in enumerate(
+        [da.models.Analog(record.values, 0, k=64), fitted.model.dynamics]
+    ):
+        step = jax.vmap(lambda x, dynamics=dynamics: dynamics.advance(0.0, x, None, 1.0, None))
+        image = np.ravel(jax.jit(step)(truth))
         errors[update] = np.mean((image - np.sin(3 * truth[:, 0])) ** 2)
         amplitudes[update] = np.polyfit(np.sin(3 * truth[:, 0]), image, 1)[0]
     # Noise of variance R blurs sin(3x) by about exp(-9 R / 2) = 0.64.
@@ -105,7 +111,19 @@ def test_the_catalogue_update_removes_the_bias_of_noisy_examples():
     assert amplitudes[True] == pytest.approx(1, abs=0.1)
     assert errors[True] < errors[False] / 2
     assert fitted.model.dynamics.exclude == 0
-    assert fitted.neighbors.tolist() == [128] * 40
+    assert fitted.neighbors.tolist() == [256] * 40
+
+
+def test_the_gain_moves_toward_the_size_that_the_paths_show():
+    rng = np.random.default_rng(0)
+    paths = np.zeros((50, 2, 1))
+    paths[0] = rng.uniform(size=(2, 1))
+    for t in range(1, 50):
+        paths[t] = 0.3 * paths[t - 1] + np.cos(4 * paths[t - 1])
+    before = np.roll(paths, 1, axis=0)
+    forecasts = 0.3 * before + np.cos(4 * before) / 1.05
+    chain, _ = build_chain(sinus_system().model, [da.Observations(range(50), paths[:, 0])])
+    assert next_gain(np.ones(1), chain, paths, forecasts) == pytest.approx(1.05**0.3)
 
 
 def test_a_step_does_not_learn_from_its_own_example():

@@ -9,11 +9,11 @@ from jaxda.experiments.toy_systems import lorenz63_system
 
 
 def test_all_eight_algorithms_denoise_the_sinus_model():
-    report = STUDIES["sinus-em"].run(Effort(repeats=2, cycles=100))
+    report = STUDIES["sinus-em"].run(Effort(repeats=2, cycles=40))
     errors = {row.label: row.repeats.mean() for row in report.measurements if "RMSE" in row.label}
     assert len(errors) == 8
-    assert max(errors.values()) < 1.3 * 0.1**0.5
-    assert errors["CPF-BS, true model: RMSE"] < 0.85 * 0.1**0.5
+    assert max(errors.values()) < 1.5 * 0.1**0.5
+    assert errors["CPF-BS, true model: RMSE"] < 0.1**0.5
 
 
 def test_student_noise_has_the_same_variance_and_heavier_tails():

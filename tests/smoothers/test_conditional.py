@@ -61,7 +61,7 @@ def test_a_likelihood_and_an_sde_match_quadrature():
     drawn = da.sample_paths(model, record, key=0, members=4, paths=1, sweeps=20_000).ensemble
 
     def move(x):
-        return np.asarray(jax.vmap(lambda x: dynamics.advance(0.0, x, None, 0.5, None))(x))
+        return x + 0.5 * np.sin(3 * x)
 
     starts, grid = np.array([-1.0, 0.5]), np.linspace(-6, 6, 401)
     first, second = (np.exp(-((grid - move(x)[:, None]) ** 2) / 0.8) for x in (starts, grid))
@@ -76,16 +76,15 @@ def test_a_likelihood_and_an_sde_match_quadrature():
 def test_a_pytree_state_in_float32_and_a_blow_up():
     mean = {"a": np.float32(0), "b": np.zeros(2, np.float32)}
 
-    def run(power):
-        def step(t, x, u):
-            return jax.tree.map(lambda leaf: leaf * jnp.where(t > 1.5, u, 0.5), x)
+    def step(t, x, u):
+        return jax.tree.map(lambda leaf: leaf * jnp.where(t > 1.5, u, 0.5), x)
 
+    def run(power):
         record = da.Observations(range(5), np.ones(5), inputs=np.full(5, power))
-        dynamics = da.models.Map(steps.setdefault("step", step), 1.0)
+        dynamics = da.models.Map(step, 1.0)
         model = da.StateSpaceModel(dynamics, da.observe.Subset([0], 1e-4), da.Gaussian(mean, 1.0))
         return da.sample_paths(model, record, key=0, sweeps=4)
 
-    steps = {}
     paths = run(0.5)
     assert paths.ensemble["b"].shape == (5, 20, 2)
     assert paths.mean["a"].dtype == np.float32
