@@ -167,7 +167,7 @@ def _draw_map(panel: Axes, twin: Twin, learned: dict[str, StateSpaceModel]) -> N
         if scalar:
             panel.plot(states[:, 0], image(model), color=color, label=name)
         else:
-            marks = canvas.dots(len(true)) | {"marker": "o", "color": color}
+            marks: dict[str, Any] = canvas.dots(len(true)) | {"marker": "o", "color": color}
             panel.plot(true, image(model) - true, label=name, **marks)
     if scalar:
         panel.plot(states[:, 0], true, label="true", **canvas.REFERENCE | {"color": canvas.INK})

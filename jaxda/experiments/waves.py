@@ -1,6 +1,6 @@
 """The wave study of Chau, Ailliot and Monbet, on public buoy data."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -54,7 +54,10 @@ def _draws(sea: Sea, noise: float, effort: Effort, count: int) -> list[tuple[Obs
 
 
 def _learn(record: Observations, algorithm: Algorithm, iterations: int, seed: int) -> Fit:
-    options = {"update": algorithm.dynamics == "update", "smoother": algorithm.smoother}
+    options: dict[str, Any] = {
+        "update": algorithm.dynamics == "update",
+        "smoother": algorithm.smoother,
+    }
     return fit(
         "analog", record, key=seed, iterations=iterations, keep=2 * iterations // 3, **options
     )
@@ -164,7 +167,7 @@ def _figure(sea: Sea, record: Observations, guesses: dict[str, _Guess]) -> Figur
     for panel, label in zip(panels, (_AR, str(UPDATE)), strict=False):
         mean, std = (part[_SHOWN] for part in guesses[label])
         band = panel.fill_between(days, mean - Z95 * std, mean + Z95 * std, alpha=0.25, lw=0)
-        marks = canvas.dots(len(days)) | {"marker": "o", "color": canvas.GREY}
+        marks: dict[str, Any] = canvas.dots(len(days)) | {"marker": "o", "color": canvas.GREY}
         (handles["observations"],) = panel.plot(days, np.asarray(record.values)[_SHOWN], **marks)
         (handles["truth"],) = panel.plot(days, sea.truth[_SHOWN], color=canvas.INK, linewidth=0.9)
         handles["estimate, 95% band"] = (band, *panel.plot(days, mean, color=canvas.BLUE))

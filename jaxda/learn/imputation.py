@@ -17,7 +17,8 @@ _NEGLIGIBLE = 0.02
 _MOST_FOR_PARTICLES = 2  # entries; with more, particles rarely find the far end of a gap
 _ITERATIONS = (10, 50)
 _WORK = 1.2e7  # analog queries times the rows that each reads: about a minute
-_CATALOG_PATHS, _MOST_PAIRS = 5, 30_000
+# k has a cap, so in a larger catalogue the neighbours would come from too few times.
+_CATALOG_PATHS, _MOST_PAIRS = 5, 15_000
 _PATHS = 10
 
 

@@ -43,7 +43,7 @@ class Analog(Dynamics):
     """
 
     catalog: Catalog
-    regressor: Regression
+    _regression: Regression
     noise: Noise | None
     dt: float = eqx.field(static=True)
     regression: str = eqx.field(static=True)
@@ -74,18 +74,18 @@ class Analog(Dynamics):
             self.catalog = Catalog(*map(jnp.asarray, catalog))
             self.exclude = jnp.asarray(np.int32(exclude))
             linear = regression == "linear"
-            self.regressor = Regression.build(catalog, k, exclude, linear, self.exact)
+            self._regression = Regression.build(catalog, k, exclude, linear, self.exact)
 
     @property
     def k(self) -> int:
         """The number of neighbours, as given or as chosen."""
-        return int(self.regressor.k)
+        return int(self._regression.k)
 
     def advance(self, t: Scalar, x: State, inputs: Inputs, h: Scalar, shock: State | None) -> State:
         layout, n = Layout.of(x), self.catalog.after.shape[1]
         point = predictors(x, inputs, n, self.catalog.before.shape[1] - n)
         step = jnp.rint(jnp.asarray(t) / self.dt)
-        moved = self.regressor(point.astype(self.catalog.after.dtype), step, self.exclude)
+        moved = self._regression(point.astype(self.catalog.after.dtype), step, self.exclude)
         moved = moved.astype(point.dtype)
         return layout.unflatten(moved if shock is None else moved + layout.flatten(shock))
 

@@ -6,8 +6,10 @@ each leaf. A query descends to its leaf, and its neighbours are sought in the le
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -61,10 +63,10 @@ class Index(eqx.Module):
             from scipy.spatial import KDTree  # slow to import
 
             centres = table[1 : d + 1].mean(axis=2).T
-            listed = np.arange(1, min(_leaves(reach, width), 2**depth) + 1)
+            listed: Any = np.arange(1, min(_leaves(reach, width), 2**depth) + 1)
             near = np.asarray(KDTree(centres).query(centres, listed)[1], np.int32)
         splits = np.concatenate(axes).astype(np.int32), np.concatenate(cuts).astype(rows.dtype)
-        return Index(*map(jnp.asarray, splits), _optional(near), jnp.asarray(table))
+        return Index(*jax.device_put((*splits, near, table)))
 
     def within(self, reach: int) -> "Index":
         """The same index, offering fewer candidates."""
@@ -91,10 +93,6 @@ class Index(eqx.Module):
 
 def _leaves(reach: int, width: int) -> int:
     return -(-reach // width)
-
-
-def _optional(array: np.ndarray | None) -> Array | None:
-    return None if array is None else jnp.asarray(array)
 
 
 def bandwidth(

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -36,6 +37,12 @@ def filled(
     for column in (panels[::2], panels[1::2]):
         canvas.label_time(column, axis)
         column[-1].set_xlabel("time")
+    if axis.unit is not None:
+        for close in panels[1::2]:
+            locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+            close.xaxis.set(
+                major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator)
+            )
     canvas.legend(panels[0], handles)
     return figure
 

@@ -71,9 +71,9 @@ def exact_moments(
         return smoothed, (*smoothed, gain @ later[1])
 
     rows = means, covs, _next(prior_means), ahead, jnp.where(last, 0, gains)
-    smoothed = lax.scan(backward, (means[-1], covs[-1]), rows, reverse=True)[1]
+    means, covs, lagged = lax.scan(backward, (means[-1], covs[-1]), rows, reverse=True)[1]
     observed = jnp.sum(~jnp.isnan(chain.values), dtype=costs.dtype)
-    return Moments(*smoothed, -0.5 * (costs.sum() + observed * LOG_TWO_PI))
+    return Moments(means, covs, lagged, -0.5 * (costs.sum() + observed * LOG_TWO_PI))
 
 
 @full_precision
