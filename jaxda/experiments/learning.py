@@ -27,6 +27,7 @@ from jaxda.plot import canvas
 
 # The validation RMSE of the CPF-BS that the authors' notebooks print, in the order of DYNAMICS.
 _PUBLISHED = {"Sinus model": (0.261, 0.226, 0.225, 0.230), "Lorenz 63": (1.28, 1.17, 1.11, 1.05)}
+_TRUE: dict[str, Any] = canvas.REFERENCE | {"color": canvas.INK}
 _FULL = Size(30, 1000)
 
 
@@ -44,7 +45,7 @@ class _Outcome(NamedTuple):
 
 
 def _twins(system: System, size: Size, seed: int) -> list[Twin]:
-    return [Twin.draw(system, (size.cycles,) * 2, (seed, n)) for n in range(size.repeats)]
+    return [Twin.draw(system, (size.cycles, size.cycles), (seed, n)) for n in range(size.repeats)]
 
 
 def _run(twins: list[Twin], algorithm: Algorithm, iterations: int, effort: Effort) -> _Outcome:
@@ -144,7 +145,7 @@ def _draw_traces(
             (handles[str(algorithm)],) = panel.plot(median, **style)
             steps = np.arange(len(median))
             panel.fill_between(steps, low, high, color=style["color"], alpha=0.12, linewidth=0)
-        panel.axhline(truth, **canvas.REFERENCE | {"color": canvas.INK})
+        panel.axhline(truth, **_TRUE)
         panel.set(xlabel="iteration", ylabel=f"{name}: median and quartiles", yscale="log")
         panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         panel.yaxis.set_major_formatter("{x:g}")
@@ -170,7 +171,7 @@ def _draw_map(panel: Axes, twin: Twin, learned: dict[str, StateSpaceModel]) -> N
             marks: dict[str, Any] = canvas.dots(len(true)) | {"marker": "o", "color": color}
             panel.plot(true, image(model) - true, label=name, **marks)
     if scalar:
-        panel.plot(states[:, 0], true, label="true", **canvas.REFERENCE | {"color": canvas.INK})
+        panel.plot(states[:, 0], true, label="true", **_TRUE)
         panel.set(xlabel="x", ylabel="the map m(x)")
     else:
         panel.set(xlabel="last entry of the true m(x)", ylabel="error of the learned map")

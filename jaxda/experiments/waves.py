@@ -41,7 +41,7 @@ class _Guess(NamedTuple):
     def of(estimate: Estimate) -> "_Guess":
         return _Guess(np.ravel(estimate.mean), np.ravel(estimate.std))
 
-    def scores(self, sea: Sea, hours: slice = slice(None)) -> list[float]:
+    def scores(self, sea: Sea, hours: slice = slice(None)) -> list[np.floating]:
         misses, gap = self.mean - sea.truth[hours], sea.in_gap[hours]
         known = ~np.isnan(misses)
         rmse = [np.sqrt(np.mean(misses[known & part] ** 2)) for part in (~gap, gap)]
