@@ -24,8 +24,10 @@ STUDIES = {
     "sinus-em": Study("Eight kinds of stochastic EM on the sinus model", "learning", "sinus"),
     "sinus-em-sweeps": Study("The same against T and Student noise", "learning_sweeps", "sinus"),
     "lorenz63-em": Study("Eight kinds of stochastic EM on Lorenz 63", "learning", "lorenz63"),
-    "lorenz63-em-sweeps": Study(
-        "The same against T, dt and Student noise", "learning_sweeps", "lorenz63"
+    "lorenz63-em-length": Study("The same against T", "learning_sweeps", "lorenz63_length"),
+    "lorenz63-em-dt": Study("The same against dt", "learning_sweeps", "lorenz63_dt"),
+    "lorenz63-em-student": Study(
+        "The same with Student noise", "learning_sweeps", "lorenz63_student"
     ),
     "waves": Study("npSEM on wave heights from two NDBC buoys; needs --data", "waves", "waves"),
     "waves-noise": Study("The same at three noise levels, and with the EnKS", "waves", "noise"),

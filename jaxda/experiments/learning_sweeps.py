@@ -32,11 +32,19 @@ Errors = dict[tuple[_Case, Algorithm], np.ndarray]
 
 
 def sinus(effort: Effort) -> Report:
-    return _sweep(effort, Size(3, 1000), 40, None, ())
+    return _sweep(effort, 40, None, ("T", "noise"))
 
 
-def lorenz63(effort: Effort) -> Report:
-    return _sweep(effort, Size(2, 1000), 30, 0.08, (0.01, 0.08, 0.15))
+def lorenz63_length(effort: Effort) -> Report:
+    return _sweep(effort, 30, 0.08, ("T",))
+
+
+def lorenz63_dt(effort: Effort) -> Report:
+    return _sweep(effort, 30, 0.08, ("dt",))
+
+
+def lorenz63_student(effort: Effort) -> Report:
+    return _sweep(effort, 30, 0.08, ("noise",))
 
 
 def _system(case: _Case) -> System:
@@ -44,20 +52,21 @@ def _system(case: _Case) -> System:
 
 
 def _sweep(
-    effort: Effort, quick: Size, quick_iterations: int, dt: float | None, steps: tuple[float, ...]
+    effort: Effort, quick_iterations: int, dt: float | None, varied: tuple[str, ...]
 ) -> Report:
-    size = effort.size(quick, Size(30, 1000))
+    size = effort.size(Size(2, 1000), Size(30, 1000))
     iterations, usual = (
         iterations_for(effort, quick_iterations, size.cycles),
         _Case(size.cycles, dt),
     )
     lengths = [max(size.cycles // part, min(_SHORTEST, size.cycles)) for part in (10, 2, 1)]
+    short, heavy = usual._replace(length=lengths[0]), usual._replace(student=True)
     sweeps: Sweeps = {
         "T": {str(length): usual._replace(length=length) for length in lengths},
-        "dt": {str(step): usual._replace(dt=step) for step in steps},
-        "noise": {"Gaussian": usual, f"Student({STUDENT_DEGREES})": usual._replace(student=True)},
+        "dt": {str(step): usual._replace(dt=step) for step in (0.01, 0.08, 0.15)},
+        "noise": {"Gaussian": usual, f"Student({STUDENT_DEGREES})": heavy},
     }
-    sweeps = {name: cases for name, cases in sweeps.items() if cases}
+    sweeps = {name: sweeps[name] for name in varied}
     labels: dict[_Case, str] = {}
     for name, cases in sweeps.items():
         for value, case in cases.items():
@@ -80,10 +89,13 @@ def _sweep(
         claim(f"the update helps at {label}", errors[case, UPDATE], errors[case, plain])
         for case, label in labels.items()
     ]
-    short, heavy = usual._replace(length=lengths[0]), usual._replace(student=True)
-    findings.append(claim("a longer record helps", errors[usual, UPDATE], errors[short, UPDATE]))
-    change = errors[heavy, UPDATE].mean() / errors[usual, UPDATE].mean() - 1
-    findings.append(f"Student noise changes the error of {UPDATE} by {change:+.1%}.")
+    if "T" in varied:
+        findings.append(
+            claim("a longer record helps", errors[usual, UPDATE], errors[short, UPDATE])
+        )
+    if "noise" in varied:
+        change = errors[heavy, UPDATE].mean() / errors[usual, UPDATE].mean() - 1
+        findings.append(f"Student noise changes the error of {UPDATE} by {change:+.1%}.")
     name = _system(usual).name
     return Report(
         f"{name}: RMSE on another sequence of {size.cycles} steps; {size.repeats} sequences, "

@@ -13,6 +13,7 @@ from jaxda.learn.imputation import Z95, Imputed, Kind, impute, is_gappy
 
 FEWEST_VALUES = 30
 MOST_PREDICTORS = 12  # in more dimensions, no analog is near
+_ROUNDING = 1e-20  # two methods that are both exact differ by less
 NAMES = {"analog": "npSEM", "linear": "linear model"}
 
 Columns = Mapping[str, Float[np.ndarray, " T"]]
@@ -60,9 +61,9 @@ class Check:
         """By how many standard errors the first is better. Each gap counts as one trial."""
         gains = np.nansum(self.misses[second] ** 2 - self.misses[first] ** 2, axis=1)
         gains = np.bincount(self.gaps.numbers, gains)[1:]
-        if len(gains) < 2 or not (error := gains.std(ddof=1) / np.sqrt(len(gains))):
+        if len(gains) < 2:
             return 0.0
-        return float(gains.mean() / error)
+        return float(gains.mean() / (gains.std(ddof=1) / np.sqrt(len(gains)) + _ROUNDING))
 
 
 @dataclass(frozen=True)
