@@ -6,6 +6,8 @@ catalogue, and choose k from 8 to 512 on 500 held-out pairs.
     python benchmarks/against_kd_tree.py
 """
 
+import time
+
 import jax
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,11 +15,14 @@ from timing import describe_machine, print_table, seconds
 
 import jaxda as da
 from jaxda.experiments.toy_systems import sinus_system
+from jaxda.learn.noise import Structures
+from jaxda.learn.relearn import Learner
+from jaxda.learn.stochastic import Sampler, Schedule, on_own_clock, stochastic_em, with_dynamics
+from jaxda.smoothers.chain import build_chain
 
 MEMBERS, PATHS, WINDOW, TRIALS = 10, 5, 5, 500
 CHOICES = 2 ** np.arange(3, 10)
-WARM_UP = 4  # iterations, whose time is taken off with that of the initialiser
-ROUNDS = 3
+ITERATIONS = {1000: 12, 10_000: 4}  # by length
 
 
 class TreeRegression:
@@ -102,38 +107,45 @@ def largest_difference(paths):
     return np.abs(moved - theirs(x, -WINDOW)).max()
 
 
-def measure(length, iterations):
-    _, record = sinus_system().draw(length, np.random.default_rng(0))
+def measure(length):
+    """The two take turns, so that a change in the machine's load falls on both."""
+    system = sinus_system()
+    truth, record = system.draw(length, np.random.default_rng(0))
+    y, rng = np.asarray(record.values)[:, 0], np.random.default_rng(1)
+    paths = np.repeat(truth, PATHS, axis=1)
+    state = [paths, TreeRegression(*pairs(paths)), system.q, system.r, 1.0]
+    ours, theirs, started = [], [], time.perf_counter()
 
-    def ours(count):
-        return da.fit("analog", record, key=0, iterations=count, keep=1)
+    def after_ours():
+        nonlocal started
+        ours.append(time.perf_counter() - started)
+        elapsed, state[:] = seconds(lambda: numpy_iteration(y, *state, rng))
+        theirs.append(elapsed)
+        started = time.perf_counter()
 
-    cold, fitted = seconds(lambda: ours(WARM_UP + iterations))
-    y, paths = np.asarray(record.values)[:, 0], np.asarray(fitted.smoothed.ensemble)[:, :, 0]
-    noises = fitted.model_noises[-1, 0, 0], fitted.observation_noises[-1, 0, 0]
-    state, rng = (paths, TreeRegression(*pairs(paths)), *noises, 1.0), np.random.default_rng(1)
-    short, long, peer = [], [], []
-    for _ in range(ROUNDS):
-        short.append(seconds(lambda: ours(WARM_UP))[0])
-        long.append(seconds(lambda: ours(WARM_UP + iterations))[0])
-        elapsed, state = seconds(lambda state=state: numpy_iteration(y, *state, rng))
-        peer.append(elapsed)
-    each = (min(long) - min(short)) / iterations
+    # The loop inside `da.fit`, which lets each iteration be timed.
+    learner = Learner(None, "linear", WINDOW, False, PATHS * length)
+    chain = on_own_clock(build_chain(system.model, [record])[0])
+    chain = with_dynamics(chain, learner(chain, paths[:, :, None]))
+    forms = Structures.of("scalar", "scalar", chain.noises())
+    plan = Sampler("cpf-bs", MEMBERS, PATHS), learner, Schedule(ITERATIONS[length], 1, after_ours)
+    sampled = stochastic_em(chain, chain.noises(), truth, forms, *plan, jax.random.key(0))
+    each, peer = np.median(ours[1:]), np.median(theirs[1:])
     return each, [
         length,
         f"{each:.3f}",
-        f"{min(peer):.2f}",
-        f"{min(peer) / each:.1f}",
-        f"{cold - min(long):.0f}",
-        f"{int(np.median(fitted.neighbors[WARM_UP:]))}, {state[1].k}",
-        f"{largest_difference(paths):.0e}",
+        f"{peer:.2f}",
+        f"{peer / each:.1f}",
+        f"{ours[0] - each:.0f}",
+        f"{sampled.neighbors[-1]}, {state[1].k}",
+        f"{largest_difference(sampled.draws[:, :, 0]):.0e}",
     ]
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
     print(describe_machine("scipy"))
-    (short, first), (long, second) = measure(1000, 20), measure(10_000, 5)
+    (short, first), (long, second) = map(measure, ITERATIONS)
     header = ["T", "jaxda (s)", "NumPy (s)", "ratio", "compiling (s)", "k, each", "maps differ by"]
     print_table(header, [first, second])
     print(f"Ten times the length takes {long / short:.1f} times as long.")
