@@ -18,6 +18,7 @@ from jaxda.experiments.toy_systems import sinus_system
 from jaxda.learn.noise import Structures
 from jaxda.learn.relearn import Learner
 from jaxda.learn.stochastic import Sampler, Schedule, on_own_clock, stochastic_em, with_dynamics
+from jaxda.models.analog_regression import RIDGE
 from jaxda.smoothers.chain import build_chain
 
 MEMBERS, PATHS, WINDOW, TRIALS = 10, 5, 5, 500
@@ -45,6 +46,7 @@ class TreeRegression:
         weights *= weights * weights
         tilted = weights * offsets
         total, first, second = weights.sum(1), tilted.sum(1), np.vecdot(tilted, offsets)
+        second += RIDGE * total * offsets[:, -1] ** 2
         level, slope = np.vecdot(weights, values), np.vecdot(tilted, values)
         return (second * level - first * slope) / (total * second - first**2)
 
@@ -112,7 +114,7 @@ def measure(length):
     system = sinus_system()
     truth, record = system.draw(length, np.random.default_rng(0))
     y, rng = np.asarray(record.values)[:, 0], np.random.default_rng(1)
-    paths = np.repeat(truth, PATHS, axis=1)
+    paths = truth + 0.1 * rng.standard_normal((length, PATHS))
     state = [paths, TreeRegression(*pairs(paths)), system.q, system.r, 1.0]
     ours, theirs, started = [], [], time.perf_counter()
 
