@@ -31,9 +31,13 @@ from .filters.kalman import Kalman as Kalman
 from .filters.particle import ParticleFilter as ParticleFilter
 from .filters.weighted import ETPF as ETPF
 from .filters.weighted import NETF as NETF
+from .io.fitted import load_fit as load_fit
+from .learn.em import Fit as Fit
+from .learn.em import fit as fit
 from .learn.tuning.sweep import sweep as sweep
 from .learn.tuning.tune import tune as tune
 from .learn.tuning.tuned import Tuned as Tuned
+from .smoothers.conditional import sample_paths as sample_paths
 from .transforms.autocorrelation import Autocorrelation as Autocorrelation
 from .transforms.localization import GaspariCohn as GaspariCohn
 from .transforms.localization import GaussianTaper as GaussianTaper
