@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from jaxda.cli import reading, runtime
-from jaxda.cli.figures import figure_path, write_figure
+from jaxda.cli.figures import FigurePath, NoFigure, figure_path, write_figure
 from jaxda.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -45,11 +45,8 @@ def fill(
     no_check: Annotated[
         bool, typer.Option("--no-check", help="Skip the test on artificial gaps.")
     ] = False,
-    figure: Annotated[
-        Path | None,
-        typer.Option(help="The figure to write: .png, .pdf or .svg. Default: a PNG beside --out."),
-    ] = None,
-    no_figure: Annotated[bool, typer.Option("--no-figure", help="Write no figure.")] = False,
+    figure: FigurePath = None,
+    no_figure: NoFigure = False,
     seed: runtime.Seed = 0,
     missing: reading.Missing = None,
     keep: reading.Keep = None,
