@@ -47,7 +47,7 @@ class _Way(NamedTuple):
     options: Mapping[str, Any] = {}
 
 
-_WITH_TRUTH, _WITHOUT_TRUTH = _Way("with the truth", True), _Way("observations alone", False)
+_WITH_TRUTH, _WITHOUT_TRUTH = _Way("the truth", True), _Way("observations alone", False)
 
 
 def _numbers(values: Any) -> str:
@@ -106,7 +106,7 @@ def _compare(task: _Task, ways: Sequence[_Way], size: Size, effort: Effort) -> R
             )
             paths.setdefault(way.label, []).extend(tuned.history for tuned in runs)
         findings.append(
-            f"{way.label.capitalize()}: the worst run is {np.max(errors) / float(best) - 1:+.1%} "
+            f"Tuned with {way.label}: the worst run is {np.max(errors) / float(best) - 1:+.1%} "
             f"from the grid's best; the first took {seconds[0]:.0f} s with its compilation, and "
             f"the median {np.median(seconds):.0f} s"
         )
