@@ -28,7 +28,7 @@ from jaxda.core.observations import Observations
 from jaxda.core.observer import GaussianObserver
 from jaxda.core.problem import StateSpaceModel
 from jaxda.core.result import Estimate
-from jaxda.filters.progress import progress_bar, tick
+from jaxda.filters.progress import progress_bar, show
 from jaxda.learn.exact import Solved, kalman_em
 from jaxda.learn.guess import first_guess, shortest_step
 from jaxda.learn.noise import STRUCTURES, Structures, compact
@@ -282,8 +282,7 @@ def _counter(shown: bool | str, label: str, total: int) -> Iterator[Callable[[],
         return
     numbers = iter(range(1, total + 1))
     with progress_bar(label, total) as bar:
-        report = jax.jit(lambda done: tick(bar, done, total))
-        yield lambda: report(np.int32(next(numbers)))
+        yield lambda: show(bar, next(numbers))
 
 
 def _stack(history: list[Noises]) -> tuple[np.ndarray, np.ndarray | None]:
