@@ -125,11 +125,12 @@ def _figure(paths: Mapping[str, list[dict]], best: Mapping[str, float]) -> "Figu
         for color, (label, histories) in zip(canvas.COLORS, paths.items(), strict=False):
             for history in histories:
                 done = np.linspace(0, 1, len(history[path]))
-                (handles[label],) = panel.plot(done, history[path], color=color, linewidth=0.7)
+                (line,) = panel.plot(done, history[path], color=color, linewidth=0.7)
+                handles[f"tuned with {label}"] = line
         handles["the grid's best"] = panel.axhline(value, **canvas.REFERENCE)
         panel.set_ylabel(path.rpartition(".")[2])
     panels[-1].set_xlabel("share of the steps")
-    canvas.legend(panels[0], handles, columns=3)
+    canvas.legend(panels[0], handles, columns=2)
     return figure
 
 
