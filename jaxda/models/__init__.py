@@ -1,23 +1,5 @@
-"""Models of the dynamics."""
+"""Models of the dynamics. The names are listed in ``__init__.pyi`` and load on first use."""
 
-from jaxda.core.dynamics import Dynamics
-from jaxda.models.analog import Analog
-from jaxda.models.delay import MackeyGlass
-from jaxda.models.diffusions import DoubleWell, OrnsteinUhlenbeck, SineDiffusion
-from jaxda.models.lorenz import Lorenz63, Lorenz96
-from jaxda.models.maps import Linear, Map
-from jaxda.models.sde import SDE
+import lazy_loader
 
-__all__ = [
-    "SDE",
-    "Analog",
-    "DoubleWell",
-    "Dynamics",
-    "Linear",
-    "Lorenz63",
-    "Lorenz96",
-    "MackeyGlass",
-    "Map",
-    "OrnsteinUhlenbeck",
-    "SineDiffusion",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,11 @@
+from .analog import Analog as Analog
+from .delay import MackeyGlass as MackeyGlass
+from .diffusions import DoubleWell as DoubleWell
+from .diffusions import OrnsteinUhlenbeck as OrnsteinUhlenbeck
+from .diffusions import SineDiffusion as SineDiffusion
+from .lorenz import Lorenz63 as Lorenz63
+from .lorenz import Lorenz96 as Lorenz96
+from .maps import Linear as Linear
+from .maps import Map as Map
+from .sde import SDE as SDE
+from .sde import Dynamics as Dynamics
