@@ -50,9 +50,8 @@ def _print_check(check: Check, chosen: Candidate, log: bool) -> None:
             if not np.isnan(rmse := check.rmse(candidate, name)):
                 covered = check.covered.get(candidate)
                 share = "" if covered is None else f"{covered[index]:.0%}"
-                rows.append(
-                    [name, str(candidate), f"{rmse:#.3g}", share, "used" * (candidate == chosen)]
-                )
+                error = f"{rmse:#.3g}".removesuffix(".")
+                rows.append([name, str(candidate), error, share, "used" * (candidate == chosen)])
     print_table(["column", "method", "RMSE of the log" if log else "RMSE", "in 95% band", ""], rows)
     print()
 

@@ -89,12 +89,13 @@ class Regression(eqx.Module):
         """The successor of `point`, from the pairs at least `exclude` steps from `step`."""
         d = len(point)
         query = jnp.clip((point - self.center) * self.scale, self.bounds[0], self.bounds[1])
-        # Rows of 1, the offsets from the query, the values and the steps. Joining such rows after
-        # the gather would take longer than all the rest.
-        origin = jnp.pad(query, (1, len(self.level) + 1)).at[-1].set(step.astype(query.dtype))
-        table = self.index.candidates(query) - origin[:, None]
-        squared = sum((table[j] ** 2 for j in range(2, d + 1)), table[1] ** 2)
-        usable = (table[0] > 0) & (jnp.abs(table[-1]) > exclude.astype(table.dtype) - 0.5)
+        # Rows of 1, the coordinates, the values and the steps. A copy of them centred on the query
+        # would take a third of the time, so the offsets enter each product on one side only.
+        table = self.index.candidates(query)
+        offsets = [table[j + 1] - query[j] for j in range(d)]
+        squared = sum((offset**2 for offset in offsets[1:]), offsets[0] ** 2)
+        apart = jnp.abs(table[-1] - step.astype(table.dtype))
+        usable = (table[0] > 0) & (apart > exclude.astype(table.dtype) - 0.5)
         edge = bandwidth(squared, usable, self.k)
         ratio = jnp.minimum(squared * safe_reciprocal(edge), 1)
         tricube = (1 - ratio * safe_sqrt(ratio)) ** 3
@@ -103,22 +104,21 @@ class Regression(eqx.Module):
         trend = self.level + query @ self.slope
         if not self.linear:
             return trend + table[d + 1 : -1] @ weights * safe_reciprocal(weights.sum())
-        moments = _weighted_products(table, weights, d + 1)[:, :-1]
+        moments = _products([weights, *(weights * offset for offset in offsets)], table)[:, :-1]
         moments = moments * safe_reciprocal(moments[0, 0])
-        mean_offset, mean_value = moments[0, 1 : d + 1], moments[0, d + 1 :]
+        mean_offset, mean_value = moments[1:, 0], moments[0, d + 1 :]
         centered = moments[1:, 1:] - mean_offset[:, None] * moments[:1, 1:]
         ridge = RIDGE * jnp.where(edge > 1e-20, edge, 1) * jnp.eye(d, dtype=edge.dtype)
         slopes, _ = solve_definite(centered[:, :d] + ridge, centered[:, d:])
         return trend + mean_value - mean_offset @ slopes
 
 
-def _weighted_products(
-    table: Float[Array, "rows C"], weights: Float[Array, " C"], count: int
-) -> Float[Array, "count rows"]:
-    """The weighted inner products of the first `count` rows with every row."""
-    if count > _FEW_ROWS:
-        return (table[:count] * weights[None]) @ table.T
-    return jnp.stack([table @ (row * weights) for row in table[:count]])
+def _products(
+    vectors: list[Float[Array, " C"]], table: Float[Array, "rows C"]
+) -> Float[Array, "vectors rows"]:
+    if len(vectors) > _FEW_ROWS:
+        return jnp.stack(vectors) @ table.T
+    return jnp.stack([table @ vector for vector in vectors])
 
 
 @jax.jit

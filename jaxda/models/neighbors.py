@@ -108,7 +108,8 @@ def bandwidth(
     ratios = jnp.asarray(2 ** (_OCTAVES / 2 ** np.arange(1, _HALVINGS + 1)), jnp.float32)
 
     def halve(low: Array, ratio: Array) -> tuple[Array, None]:
-        inside = jnp.sum(rough <= low * ratio, dtype=jnp.float32)
+        # Counted by a product: XLA would hand a sum this small to its thread pool, at a loss.
+        inside = (rough <= low * ratio).astype(jnp.float32) @ jnp.ones_like(rough)
         return jnp.where(inside <= k.astype(jnp.float32), low * ratio, low), None
 
     start = lax.stop_gradient(farthest).astype(jnp.float32) * 2**-_OCTAVES
