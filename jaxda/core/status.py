@@ -2,7 +2,9 @@
 
 import enum
 import warnings
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -119,19 +121,24 @@ def _announce(axis: TimeAxis, status: Status) -> np.ndarray:
             "localisation or model noise, and check the observation noise."
         )
     for doubt in doubts:
-        warnings.warn(doubt, AssimilationWarning, stacklevel=4)
+        warnings.warn(doubt, AssimilationWarning, stacklevel=5)
     return np.ones(np.shape(status.code), bool)
 
 
 def enforce(status: Status, axis: TimeAxis, outputs: PyTree) -> PyTree:
     """Raise if the run failed and warn of its doubts, under `jit` and `vmap` too."""
-    if not is_traced(status):
-        _announce(axis, status)
+    return after_check(partial(_announce, axis), status, outputs)
+
+
+def after_check(check: Callable[[Any], np.ndarray], facts: PyTree, outputs: PyTree) -> PyTree:
+    """`outputs`, once `check(facts)` has run on the host. It raises, or gives True for each run."""
+    if not is_traced(facts):
+        check(facts)
         return outputs
     passed = jax.pure_callback(
-        partial(_announce, axis),
+        check,
         jax.ShapeDtypeStruct((), bool),
-        status,
+        jax.lax.stop_gradient(facts),
         vmap_method="broadcast_all",
     )
     # The compiler drops a callback unless what the caller uses depends on it.

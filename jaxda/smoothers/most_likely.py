@@ -1,0 +1,225 @@
+"""The most likely path of a model, given observations: 4D-Var, and the path of a rare event."""
+
+import math
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxda.core.arguments import cast_floats, flag, instance_of, is_traced, real_array, whole_number
+from jaxda.core.distributions import Gaussian
+from jaxda.core.errors import AssimilationWarning, DivergenceError, InputError
+from jaxda.core.layout import Scalar, State
+from jaxda.core.noise import as_covariance
+from jaxda.core.observations import Observations
+from jaxda.core.problem import Problem, StateSpaceModel
+from jaxda.core.schedule import Cycle, plan_cycles, step_axis
+from jaxda.core.status import after_check
+from jaxda.core.times import TimeAxis
+from jaxda.filters.requirements import invertible_noise, resolvable_times
+from jaxda.variational import requirements
+from jaxda.variational.action import Action, Controls, Reading, white_size
+from jaxda.variational.minimizer import Minimizer, at_minimum
+
+# With more numbers than this in the whole path, the reverse pass recomputes instead of storing.
+_STORED_ENTRIES = 2**20
+
+
+class Path(eqx.Module):
+    """What `most_likely_path` found. Under `vmap`, every array has the batch's shape in front.
+
+    Attributes:
+        states: a pytree like the state, with a row for each of `times`.
+        controls: the standard normal numbers that give the path; `guess=` takes them.
+        action: |controls|^2 / 2 + `misfit`.
+        misfit: the observations' cost: half the whitened squared residuals, or -log p(y | path).
+        converged: whether the action is within the tolerance, or its rounding, of a local minimum.
+        gap: an estimate of how far above that minimum it lies.
+        iterations: how many the optimiser took.
+        evaluations: how many times it ran the model with a derivative, less any inner iterations.
+    """
+
+    axis: TimeAxis = eqx.field(static=True)
+    states: State
+    controls: Controls
+    action: Scalar
+    misfit: Scalar
+    converged: Bool[Array, ""]
+    gap: Scalar
+    iterations: Int[Array, ""]
+    evaluations: Int[Array, ""]
+
+    @property
+    def times(self) -> np.ndarray:
+        """Model times, in float64."""
+        return self.axis.values
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The dates in UTC, if the times were given as dates."""
+        return None if self.axis.unit is None else self.axis.labels
+
+
+def most_likely_path(
+    model: StateSpaceModel,
+    observations: Observations,
+    *,
+    guess: Path | Controls | None = None,
+    optimizer: Any = "lbfgs",
+    tolerance: float = 1e-8,
+    max_iterations: int = 1000,
+    checkpoint: int | None = None,
+    every_step: bool = True,
+    throw: bool = True,
+) -> Path:
+    """Minimise the Freidlin-Wentzell action plus the cost of the observations.
+
+    The unknowns are the standard normal numbers v and u_1..u_N that give the initial state and
+    drive each model step, and the action is (|v|^2 + sum |u_i|^2) / 2 - sum log p(y_k | x_k).
+    That is weak-constraint 4D-Var; with no model noise, strong-constraint; and from a known state,
+    the path of a rare event (Vanden-Eijnden and Weare 2013). The minimum is a local one.
+
+    It works under `jit` and `vmap`, and `grad` passes through the minimum.
+
+    Args:
+        model: `model.initial` is the background; `Samples` count by their mean and covariance.
+        observations: the record, with any entries missing.
+        guess: an earlier path, or its `controls`, to start from. It may end earlier than this
+            record. By default the start is the mean's path without noise.
+        optimizer: "lbfgs", "gauss-newton" (matrix-free), or any optax optimiser.
+        tolerance: stop when the action is estimated to be this near its minimum.
+        max_iterations: or after this many iterations.
+        checkpoint: keep one state in so many steps for the reverse pass, and recompute the rest.
+            By default, the square root of their number if the path holds over a million values.
+        every_step: give the state at the start and after every model step. If false, only at the
+            observations' times.
+        throw: raise `DivergenceError` if the action is not finite, and warn if it has not
+            converged. If false, see `converged`.
+    """
+    instance_of(
+        "model", model, StateSpaceModel, "da.StateSpaceModel(dynamics, observation, initial)"
+    )
+    instance_of("observations", observations, Observations, "da.Observations(times, values)")
+    if observations.values.ndim != 2:
+        raise InputError("The observations are a batch: pass them through jax.vmap.")
+    minimizer = Minimizer(optimizer, tolerance, max_iterations)
+    initial, axis = model.initial, observations.axis
+    known_start = isinstance(initial, Gaussian) and requirements.is_zero(initial.cov)
+    if known_start and requirements.is_zero(model.dynamics.noise):
+        raise InputError(
+            "There is no noise to control: the model has none and its initial state is known "
+            "exactly, so only one path is possible. Give the dynamics noise, or initial a cov."
+        )
+    invertible_noise(model, observations)
+
+    start, data = model.start_time(axis), (observations.inputs, observations.values)
+    model, data = cast_floats((model, (*data, observations.noise)), initial.dtype)
+    cycles, model = plan_cycles(model.dynamics, axis, start, *data), replace(model, start=None)
+    resolvable_times(model, cycles, observations.times)
+    counts = np.asarray(cycles.steps)
+    total = int(counts.sum(dtype=np.int64))
+    if checkpoint is None:
+        short = total * initial.layout.size <= _STORED_ENTRIES
+        checkpoint = max(1, total if short else math.isqrt(total))
+    steps, wanted = schedule = Action.schedule(counts, whole_number("checkpoint", checkpoint, 1))
+    if flag("every_step", every_step):
+        axis = step_axis(cycles, axis, with_start=True)[0]
+        wanted = Reading.of(np.arange(total + 1), *steps.owners.shape)
+
+    found = _solve(model, cycles, schedule, total, wanted, _controls_of(guess), minimizer)
+    path = Path(axis, *found)
+    if flag("throw", throw):
+        summary = path.action, path.converged, path.gap, path.iterations
+        path = after_check(partial(_announce, minimizer), summary, path)
+    return path
+
+
+def _controls_of(guess: Any) -> Controls | None:
+    if guess is None:
+        return None
+    controls = guess.controls if isinstance(guess, Path) else guess
+    instance_of("guess", controls, Controls, "an earlier result of most_likely_path")
+    return Controls(*(real_array("guess", part) for part in controls))
+
+
+def _flat_start(action: Action, guess: Controls | None) -> Float[Array, " size"]:
+    dtype = action.origin.dtype
+    if guess is None:
+        return jnp.zeros(action.size, dtype)
+    k0, k = white_size(action.spread), action.problem.white_size
+    initial, noise = guess
+    if initial.shape != (k0,) or noise.shape[1:] != (k,) or len(noise) > action.count:
+        raise InputError(
+            f"guess has controls of shapes {initial.shape} and {noise.shape}, but this problem's "
+            f"are {(k0,)} and {(action.count, k)}. It must come from a model of the same shape, "
+            "over a record that is no longer."
+        )
+    flat = jnp.concatenate([initial.astype(dtype), noise.astype(dtype).ravel()])
+    return jnp.pad(flat, (0, action.size - len(flat)))
+
+
+@eqx.filter_jit
+def _solve(
+    model: StateSpaceModel,
+    cycles: Cycle,
+    schedule: tuple[Any, Reading],
+    total: int,
+    wanted: Reading,
+    guess: Controls | None,
+    minimizer: Minimizer,
+) -> tuple[Any, ...]:
+    problem, initial = Problem(model, jax.tree.map(lambda leaf: leaf[0], cycles)), model.initial
+    if isinstance(initial, Gaussian):  # as an operator, so that no n x n factor is formed
+        mean = problem.layout.flatten(initial.mean)
+        spread = as_covariance("cov", initial.cov, problem.layout, "mean").factorized()
+    else:
+        mean, factor = initial.mean_and_factor()
+        spread = factor.T
+    origin = jnp.repeat(mean[None], model.dynamics.memory + 1, axis=0)
+    held = jax.tree.map(lambda leaf: jnp.concatenate([leaf[:1], leaf[:-1]]), cycles.inputs)
+    action = Action(problem, cycles, held, origin, spread, *schedule, total)
+    requirements.differentiable(action)
+
+    minimum = minimizer(action, _flat_start(action, guess))
+    flat = at_minimum(action, minimum.controls)
+    states = action.states(flat, wanted)
+    observed = states if len(states) == len(cycles.time) else states[jnp.cumsum(cycles.steps)]
+    misfit = jnp.sum(jax.vmap(action.misfit)(observed, cycles))
+    return (
+        problem.layout.unflatten(states),
+        action.unravel(flat),
+        jnp.sum(flat**2) / 2 + misfit,
+        misfit,
+        minimum.converged(jnp.asarray(minimizer.tolerance, flat.dtype)),
+        minimum.gap,
+        minimum.iterations,
+        minimum.evaluations,
+    )
+
+
+def _announce(minimizer: Minimizer, summary: tuple[Any, ...]) -> np.ndarray:
+    action, converged, gap, iterations = map(np.asarray, summary)
+    if not np.isfinite(action + gap).all():
+        raise DivergenceError(
+            "The action or its gradient is not finite at the first guess. The model has blown up, "
+            "or an observation is impossible there: try a smaller dt, a shorter record or another "
+            "guess=, and check the likelihood's domain."
+        )
+    if not converged.all():
+        worst = np.argmax(np.where(converged, -1, gap))
+        remedy = "Raise max_iterations, or go on from this path with guess=."
+        if iterations.flat[worst] < minimizer.max_iterations:
+            remedy = "No step lowers it: the model may be chaotic over so long a record, or rough."
+        warnings.warn(
+            f"most_likely_path did not converge in {iterations.flat[worst]} iterations: the action "
+            f"is {action.flat[worst]:.6g}, up to {gap.flat[worst]:.2g} above a minimum. {remedy}",
+            AssimilationWarning,
+            stacklevel=4,
+        )
+    return np.ones(converged.shape, bool)

@@ -1,0 +1,1 @@
+"""The action of a path, and its minimiser."""
