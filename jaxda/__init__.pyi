@@ -21,6 +21,8 @@ from .core.result import Estimate as Estimate
 from .core.result import Result as Result
 from .core.status import Status as Status
 from .filters.assimilator import Assimilator as Assimilator
+from .filters.controlled import ControlledGaussianFilter as ControlledGaussianFilter
+from .filters.controlled import ControlledPF as ControlledPF
 from .filters.driver import assimilate as assimilate
 from .filters.ensemble_kalman import ETKF as ETKF
 from .filters.ensemble_kalman import EnKF as EnKF
@@ -29,6 +31,7 @@ from .filters.free_run import simulate as simulate
 from .filters.hybrid import Hybrid as Hybrid
 from .filters.kalman import Kalman as Kalman
 from .filters.particle import ParticleFilter as ParticleFilter
+from .filters.refit import GaussianRefitFilter as GaussianRefitFilter
 from .filters.weighted import ETPF as ETPF
 from .filters.weighted import NETF as NETF
 from .io.fitted import load_fit as load_fit
@@ -38,6 +41,7 @@ from .learn.tuning.sweep import sweep as sweep
 from .learn.tuning.tune import tune as tune
 from .learn.tuning.tuned import Tuned as Tuned
 from .smoothers.conditional import sample_paths as sample_paths
+from .smoothers.most_likely import most_likely_path as most_likely_path
 from .transforms.autocorrelation import Autocorrelation as Autocorrelation
 from .transforms.localization import GaspariCohn as GaspariCohn
 from .transforms.localization import GaussianTaper as GaussianTaper

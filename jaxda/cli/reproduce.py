@@ -61,7 +61,7 @@ def _row(measurement: "Measurement") -> list[str]:
     departure = measurement.departure
     return [
         measurement.label,
-        f"{mean:.3f} ± {error:.3f}",
+        f"{mean:.3f}" + f" ± {error:.3f}" * (len(measurement.repeats) > 1),
         f"{np.median(measurement.repeats):.3f}",
         " to ".join(f"{value:g}" for value in measurement.expected),
         "" if departure is None else f"{departure:+.1%}",

@@ -94,6 +94,11 @@ class Result(Estimate):
         return self.lag != 0 or self.smoothed.axis != self.axis
 
     @property
+    def degeneracy(self) -> Float[Array, " T"] | None:
+        """R = members / ess: 1 for equal weights, and the ensemble's size if one holds them all."""
+        return None if self.ess is None else self.state.members / self.ess
+
+    @property
     def log_likelihood(self) -> Float[Array, ""]:
         """The log-density of this call's observations, given those of any run that it resumed."""
         return jnp.sum(self.log_likelihoods, axis=-1)

@@ -81,4 +81,13 @@ STUDIES = {
         "Four parameters of the local hybrid, against a grid of 81", "tuning", "local_hybrid"
     ),
     "tune-forcing": Study("The Lorenz 96 forcing from the observations alone", "tuning", "forcing"),
+    "double-well": Study(
+        "The weights of bootstrap and controlled filters as the noise shrinks",
+        "double_well",
+        "study",
+    ),
+    "kuroshio": Study("Four filters track a transition of the Kuroshio", "kuroshio", "study"),
+    "kuroshio-regimes": Study(
+        "Long free runs of the Kuroshio switch between two meanders", "kuroshio_runs", "regimes"
+    ),
 }

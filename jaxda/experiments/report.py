@@ -36,7 +36,9 @@ class Effort:
 
 
 def mean_and_error(repeats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over independent repeats, on the leading axis, and its standard error."""
+    """The mean over independent repeats, on the leading axis, and its standard error if any."""
+    if len(repeats) == 1:
+        return repeats[0], np.full(repeats.shape[1:], np.nan)
     return repeats.mean(axis=0), repeats.std(axis=0, ddof=1) / np.sqrt(len(repeats))
 
 

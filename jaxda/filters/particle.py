@@ -65,7 +65,13 @@ class ParticleFilter(Method):
             effective_size(belief.log_weights) < self.threshold * len(belief.members)
         )
         kept = lax.cond(needed, lambda: self._resample(belief, resampling_key), lambda: belief)
-        return kept.advance(problem, cycle, inputs, model_key)
+        return self.move(problem, kept, cycle, inputs, model_key)
+
+    def move(
+        self, problem: Problem, belief: EnsembleBelief, cycle: Cycle, inputs: Inputs, key: Array
+    ) -> EnsembleBelief:
+        """The proposal, which here is the model."""
+        return belief.advance(problem, cycle, inputs, key)
 
     def _resample(self, belief: EnsembleBelief, key: PRNGKeyArray) -> EnsembleBelief:
         assert belief.log_weights is not None
@@ -87,20 +93,28 @@ class ParticleFilter(Method):
     def analyze(
         self, problem: Problem, belief: Belief, cycle: Cycle, key: PRNGKeyArray
     ) -> tuple[EnsembleBelief, Diagnostics]:
-        assert isinstance(belief, EnsembleBelief) and belief.log_weights is not None
-        evidence = problem.evidence(belief.members, cycle)
-        log_likelihoods, offset = evidence.log_likelihoods()
-        log_weights, log_evidence = normalize(belief.log_weights + log_likelihoods)
-        predicted = evidence.predicted
-        return replace(belief, log_weights=log_weights), Diagnostics(
-            log_likelihood=log_evidence + offset,
-            expected=None if predicted is None else moments(predicted, belief.log_weights),
-            fault=first_fault(
-                (evidence.is_invalid(), Fault.OBSERVATION),
-                (jnp.isneginf(log_evidence), Fault.ZERO_WEIGHTS),
-            ),
-            ess=effective_size(log_weights),
-        )
+        assert isinstance(belief, EnsembleBelief)
+        return weigh(problem, belief, cycle)
+
+
+def weigh(
+    problem: Problem, belief: EnsembleBelief, cycle: Cycle
+) -> tuple[EnsembleBelief, Diagnostics]:
+    """Multiply the weights by the likelihood. Their sum afterwards is the evidence."""
+    assert belief.log_weights is not None
+    evidence = problem.evidence(belief.members, cycle)
+    log_likelihoods, offset = evidence.log_likelihoods()
+    log_weights, log_evidence = normalize(belief.log_weights + log_likelihoods)
+    predicted = evidence.predicted
+    return replace(belief, log_weights=log_weights), Diagnostics(
+        log_likelihood=log_evidence + offset,
+        expected=None if predicted is None else moments(predicted, belief.log_weights),
+        fault=first_fault(
+            (evidence.is_invalid(), Fault.OBSERVATION),
+            (jnp.isneginf(log_evidence), Fault.ZERO_WEIGHTS),
+        ),
+        ess=effective_size(log_weights),
+    )
 
 
 def _jitter(

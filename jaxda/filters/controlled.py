@@ -1,0 +1,166 @@
+"""Filters for rare events, which steer their members by optimal control.
+
+Algorithms 3 and 4 of Vanden-Eijnden and Weare (2013).
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxda.core.arguments import one_of, whole_number
+from jaxda.core.ensemble import center
+from jaxda.core.layout import Inputs
+from jaxda.core.observations import Observations
+from jaxda.core.problem import Problem, StateSpaceModel
+from jaxda.core.schedule import Cycle
+from jaxda.filters.ensemble import EnsembleBelief, Past
+from jaxda.filters.local import map_in_blocks
+from jaxda.filters.method import Belief, Diagnostics, Method
+from jaxda.filters.particle import ParticleFilter
+from jaxda.filters.refit import COVARIANCES, GaussianFit
+from jaxda.filters.steering import Plan, SteeredBelief, girsanov, steer
+from jaxda.variational import requirements
+from jaxda.variational.action import Action, white_size
+from jaxda.variational.minimizer import Minimizer
+
+
+def _is_observed(cycle: Cycle) -> Bool[Array, ""]:
+    assert cycle.value is not None
+    return ~jnp.isnan(cycle.value).all()
+
+
+class ControlledPF(ParticleFilter):
+    """A particle filter in which every particle aims at the next observation (Algorithm 3).
+
+    A particle's noise is shifted by the control u of the most likely path from where it is, and
+    its weight is multiplied by exp(-u . e - |u|^2 / 2), with e the noise that it drew. That is
+    exact for any control: exp(log_likelihood) is unbiased whether or not the optimiser converged,
+    and a poor control shows only in `result.degeneracy`. The result has no innovations.
+
+    Args:
+        replans: how many times in an interval the controls are found, from the particles' present
+            states; at most once a step. The cost grows about in proportion.
+        optimizer: as in `most_likely_path`. By default Gauss-Newton, or L-BFGS for a `Likelihood`.
+        tolerance: a plan is good enough when its action is this near the minimum.
+        max_iterations: for each plan, which starts from the one before.
+        resampling, threshold, regularization: as in `ParticleFilter`.
+    """
+
+    replans: int = eqx.field(static=True)
+    minimizer: Minimizer
+
+    def __init__(
+        self,
+        replans: int = 5,
+        *,
+        optimizer: Any = None,
+        tolerance: float = 0.01,
+        max_iterations: int = 30,
+        resampling: str = "systematic",
+        threshold: Any = 0.5,
+        regularization: Any = 0.0,
+    ) -> None:
+        super().__init__(resampling=resampling, threshold=threshold, regularization=regularization)
+        self.replans = whole_number("replans", replans, 1)
+        self.minimizer = Minimizer(optimizer, tolerance, max_iterations)
+
+    def prepare(self, model: StateSpaceModel, observations: Observations, ages: np.ndarray) -> Self:
+        requirements.model_noise(self, model)
+        return self
+
+    def move(
+        self, problem: Problem, belief: EnsembleBelief, cycle: Cycle, inputs: Inputs, key: Array
+    ) -> SteeredBelief:
+        bound, (count, size) = cycle.stepping.bound, belief.members.shape
+        requirements.differentiable(Action.ahead(problem, cycle, inputs, belief.recent[0], None))
+        replans = min(self.replans, bound)
+
+        def replan(index: Array, members: Array, past: Past, plan: Plan) -> Plan:
+            def optimize(origin: Array, guess: Float[Array, "bound k"]) -> Array:
+                action = Action.ahead(problem, cycle, inputs, origin, None, index)
+                to_come = jnp.where(jnp.arange(bound, dtype=index.dtype)[:, None] < index, 0, guess)
+                return self.minimizer(action, to_come.ravel()).proposal.reshape(guess.shape)
+
+            def revised() -> Plan:
+                now = members[:, None]
+                origins = now if past is None else jnp.concatenate([past, now], axis=1)
+                return map_in_blocks(optimize, (origins, plan), size * (1 + bound // 4))
+
+            due = index * replans % cycle.steps < replans
+            return lax.cond(due & _is_observed(cycle), revised, lambda: plan)
+
+        idle = jnp.zeros((count, bound, problem.white_size), problem.dtype)
+        return steer(belief, problem, cycle, inputs, idle, replan, key)
+
+    def analyze(
+        self, problem: Problem, belief: Belief, cycle: Cycle, key: PRNGKeyArray
+    ) -> tuple[EnsembleBelief, Diagnostics]:
+        assert isinstance(belief, SteeredBelief)
+        return belief.weighed(problem, cycle)
+
+
+class ControlledGaussianFilter(Method):
+    """A filter with a Gaussian analysis and one optimal control a cycle (Algorithm 4).
+
+    It fits N(m, P) to the weighted members, and finds the most likely path to the next observation
+    with its start free under that law. New members are drawn about that start with covariance P,
+    follow the path's control, and are weighted to make up for both. The forecast is not taken to be
+    Gaussian, which is its advantage over an ensemble Kalman filter. The result has no innovations.
+
+    Args:
+        covariance: "full", or "diagonal" to keep only P's variances, as the paper does.
+        optimizer, tolerance, max_iterations: as in `ControlledPF`.
+    """
+
+    covariance: str = eqx.field(static=True)
+    minimizer: Minimizer
+
+    def __init__(
+        self,
+        covariance: str = "full",
+        *,
+        optimizer: Any = None,
+        tolerance: float = 0.01,
+        max_iterations: int = 100,
+    ) -> None:
+        self.covariance = one_of("covariance", covariance, COVARIANCES)
+        self.minimizer = Minimizer(optimizer, tolerance, max_iterations)
+
+    def prepare(self, model: StateSpaceModel, observations: Observations, ages: np.ndarray) -> Self:
+        requirements.model_noise(self, model)
+        return self
+
+    def start(self, problem: Problem, members: int, key: PRNGKeyArray) -> EnsembleBelief:
+        return EnsembleBelief.draw(problem, members, key, weighted=True)
+
+    def forecast(
+        self, problem: Problem, belief: Belief, cycle: Cycle, inputs: Inputs, key: PRNGKeyArray
+    ) -> SteeredBelief:
+        assert isinstance(belief, EnsembleBelief)
+        start_key, past_key, model_key = jax.random.split(key, 3)
+        fit, count = GaussianFit(belief, self.covariance), len(belief.members)
+        origin = center(belief.recent, belief.log_weights)[0]
+        action = Action.ahead(problem, cycle, inputs, origin, fit.spread)
+        requirements.differentiable(action)
+        controls = action.unravel(
+            self.minimizer(action, jnp.zeros(action.size, problem.dtype)).proposal
+        )
+
+        white = jax.random.normal(start_key, (count, white_size(fit.spread)), problem.dtype)
+        drawn = fit.redrawn(controls.initial[None] + white, past_key)
+        log_weights = girsanov(controls.initial[None], white) - math.log(count)
+        drawn = replace(drawn, log_weights=log_weights)
+        return steer(drawn, problem, cycle, inputs, controls.noise[None], None, model_key)
+
+    def analyze(
+        self, problem: Problem, belief: Belief, cycle: Cycle, key: PRNGKeyArray
+    ) -> tuple[EnsembleBelief, Diagnostics]:
+        assert isinstance(belief, SteeredBelief)
+        return belief.weighed(problem, cycle)

@@ -1,0 +1,146 @@
+"""Replace an ensemble by draws from the Gaussian that fits it."""
+
+import math
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxda.core import lapack
+from jaxda.core.arguments import one_of
+from jaxda.core.covariance import DiagonalCovariance
+from jaxda.core.ensemble import center
+from jaxda.core.evidence import Whitener, saturating_square
+from jaxda.core.layout import Inputs
+from jaxda.core.linalg import (
+    cholesky_log_det,
+    full_precision,
+    safe_reciprocal,
+    safe_sqrt,
+    shifted_cholesky,
+    symmetric_root,
+)
+from jaxda.core.observations import Observations
+from jaxda.core.problem import Problem, StateSpaceModel
+from jaxda.core.schedule import Cycle
+from jaxda.core.status import Fault, first_fault
+from jaxda.filters import requirements
+from jaxda.filters.ensemble import EnsembleBelief
+from jaxda.filters.ensemble_kalman import ETKF
+from jaxda.filters.method import Belief, Diagnostics, Method, all_finite
+from jaxda.transforms.resampling import resample
+from jaxda.variational.action import Spread, color, white_size
+
+COVARIANCES = ("full", "diagonal")
+
+
+class GaussianFit:
+    """The mean and covariance of a belief's present, and the regression of its past on that."""
+
+    @full_precision
+    def __init__(self, belief: EnsembleBelief, covariance: str) -> None:
+        self.belief, self.diagonal = belief, covariance == "diagonal"
+        means, anomalies = center(belief.trajectories, belief.log_weights)
+        count, _, size = anomalies.shape
+        if belief.log_weights is None:
+            self.scaled = anomalies / math.sqrt(count - 1)
+        else:
+            self.scaled = anomalies * jnp.exp(belief.log_weights / 2)[:, None, None]
+        self.mean, present = means[-1], self.scaled[:, -1]
+        self.std = safe_sqrt(jnp.sum(present**2, axis=0))
+        # In units of each entry's spread, so that a small entry is not lost to rounding.
+        self.standardized = present * safe_reciprocal(self.std)[None]
+        self.spread: Spread = present
+        if self.diagonal:
+            self.spread = DiagonalCovariance.unchecked(self.std**2)
+        elif size < count:
+            self.spread = symmetric_root(self.standardized.T @ self.standardized) * self.std[None]
+
+    def redrawn(self, white: Float[Array, "M k"], key: PRNGKeyArray) -> EnsembleBelief:
+        """New members from these standard normal numbers. Each takes over an old one's past."""
+        belief, members = self.belief, self.mean[None] + color(self.spread, white)
+        if belief.log_weights is not None and belief.shape.slots > 1:
+            ancestors = resample(key, belief.log_weights, "systematic")
+            belief = replace(belief, trajectories=belief.trajectories[ancestors])
+        return self.moved(belief, members)
+
+    @full_precision
+    def moved(self, belief: EnsembleBelief, members: Float[Array, "M n"]) -> EnsembleBelief:
+        """With a new present, and a past that follows it by regression."""
+        past = belief.trajectories[:, :-1]
+        if past.size:
+            change = (members - belief.members) * safe_reciprocal(self.std)[None]
+            if self.diagonal:
+                slopes = jnp.sum(self.scaled[:, :-1] * self.standardized[:, None], axis=0)
+                past += change[:, None] * slopes[None]
+            else:
+                slopes = lapack.pinv(self.standardized)
+                past += jnp.einsum("mi,ij,jtn->mtn", change, slopes, self.scaled[:, :-1])
+        return replace(belief, trajectories=jnp.concatenate([past, members[:, None]], axis=1))
+
+
+class GaussianRefitFilter(Method):
+    """The basic ensemble Kalman filter of Vanden-Eijnden and Weare (2013, Algorithm 1).
+
+    Each cycle draws new members from the Gaussian analysis, runs the model, fits a Gaussian to the
+    forecast and conditions that on the observation. It is the baseline of their comparison.
+
+    Args:
+        covariance: "full", or "diagonal" to keep only the variances, as the paper does. The
+            diagonal form takes the observation operator's p x n Jacobian at the forecast's mean.
+    """
+
+    covariance: str = eqx.field(static=True)
+
+    def __init__(self, covariance: str = "full") -> None:
+        self.covariance = one_of("covariance", covariance, COVARIANCES)
+
+    def prepare(self, model: StateSpaceModel, observations: Observations, ages: np.ndarray) -> Self:
+        requirements.gaussian_observations(self, model)
+        return self
+
+    def start(self, problem: Problem, members: int, key: PRNGKeyArray) -> EnsembleBelief:
+        return EnsembleBelief.draw(problem, members, key)
+
+    def forecast(
+        self, problem: Problem, belief: Belief, cycle: Cycle, inputs: Inputs, key: PRNGKeyArray
+    ) -> EnsembleBelief:
+        assert isinstance(belief, EnsembleBelief)
+        fit, (start_key, model_key) = GaussianFit(belief, self.covariance), jax.random.split(key)
+        shape = len(belief.members), white_size(fit.spread)
+        drawn = fit.redrawn(jax.random.normal(start_key, shape, problem.dtype), start_key)
+        return drawn.advance(problem, cycle, inputs, model_key)
+
+    @full_precision
+    def analyze(
+        self, problem: Problem, belief: Belief, cycle: Cycle, key: PRNGKeyArray
+    ) -> tuple[EnsembleBelief, Diagnostics]:
+        assert isinstance(belief, EnsembleBelief) and cycle.value is not None
+        if self.covariance == "full":  # the square root has just the Kalman mean and covariance
+            return ETKF(np.ones((), problem.dtype)).analyze(problem, belief, cycle, key)
+        fit, whiten = (
+            GaussianFit(belief, "diagonal"),
+            Whitener.of(cycle.value, problem.noise_at(cycle)),
+        )
+        predicted, pull_back = jax.vjp(lambda x: problem.predict(x, cycle), fit.mean)
+        (jacobian,) = jax.vmap(pull_back)(jnp.eye(len(predicted), dtype=problem.dtype))
+        responses = fit.std[:, None] * jacobian.T
+        scaled, innovation = whiten(responses), whiten(cycle.value - predicted)
+        lower = shifted_cholesky(scaled.T @ scaled)
+        gains = lapack.solve_triangular(lower, scaled.T, lower=True)
+        surprise = lapack.solve_triangular(lower, innovation[:, None], lower=True)[:, 0]
+
+        mean = fit.mean + fit.std * (surprise @ gains)
+        shrinkage = safe_sqrt(jnp.maximum(1 - jnp.sum(gains**2, axis=0), 0))
+        members = mean[None] + shrinkage[None] * (belief.members - fit.mean[None])
+        misfit = saturating_square(surprise).sum() + cholesky_log_det(lower)
+        return fit.moved(belief, members), Diagnostics(
+            log_likelihood=whiten.log_normalizers().sum() - misfit / 2,
+            expected=(predicted, jnp.sum(responses**2, axis=0)),
+            fault=first_fault((~all_finite(innovation), Fault.OBSERVATION)),
+            ess=jnp.asarray(len(members), problem.dtype),
+        )
