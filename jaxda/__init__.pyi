@@ -32,6 +32,8 @@ from .filters.particle import ParticleFilter as ParticleFilter
 from .filters.weighted import ETPF as ETPF
 from .filters.weighted import NETF as NETF
 from .io.fitted import load_fit as load_fit
+from .io.read import read_observations as read_observations
+from .io.checkpoints import load_checkpoint as load_checkpoint
 from .learn.em import Fit as Fit
 from .learn.em import fit as fit
 from .learn.tuning.sweep import sweep as sweep
