@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 
 
 def fill(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table with a header row.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Text, xlsx or netCDF.")],
     column: Annotated[list[str], typer.Option(help="A column to fill; repeat it for several.")],
     covariate: Annotated[
         list[str] | None, typer.Option(help="A column that may help; it can have gaps too.")
     ] = None,
     time: Annotated[
-        str | None,
-        typer.Option(help="The column of times. Default: one so named, or else the first."),
+        list[str] | None,
+        typer.Option(help="The column of times; repeat it for several. Default: found by name."),
     ] = None,
     out: Annotated[Path, typer.Option(help="The CSV file to write.")] = Path("filled.csv"),
     log: Annotated[
@@ -58,6 +58,8 @@ def fill(
     duplicates: reading.Duplicates = None,
     encoding: reading.Encoding = None,
     separator: reading.Separator = None,
+    sheet: reading.Sheet = None,
+    select: reading.Select = None,
 ) -> None:
     """Denoise series and fill their gaps, with a 95% band. It needs no model and no tuning."""
     figure = figure_path(out, figure, no_figure)
@@ -74,21 +76,19 @@ def fill(
 
     helpers = [*(covariate or []), *(log_covariate or [])]
     names = [*column, *helpers]
-    if repeated := [name for name in [*names, time] if [*names, time].count(name) > 1]:
+    roles = [*names, *(time or [])]
+    if repeated := [name for name in roles if roles.count(name) > 1]:
         raise InputError(f"{repeated[0]!r} is named twice. Give each column one role.")
     files.output_headings(column)
     check_outputs([out] if figure is None else [out, figure], [file])
     options = ReadOptions(
         missing=list(missing or []), keep=keep or [], decimal=decimal, day_first=day_first,
         time_format=time_format, time_zone=time_zone, sort=sort, duplicates=duplicates,
-        encoding=encoding, separator=separator,
+        encoding=encoding, separator=separator, sheet=sheet, select=reading.selection(select),
     )  # fmt: skip
     with reading.hints_as_flags():
-        if time is None:
-            time = files.find_time(file, names, options)
-            print(f"Taking the times from column {time!r} (see --time).")
         series = read_series(file, time, names, options)
-        zoned = files.has_zone(file, time, names, options)
+        series.require_plain(names)
     print(*series.describe(), sep="\n", flush=True)
 
     grid = own_grid(series) if every is None else binned_grid(series, every)
@@ -107,7 +107,7 @@ def fill(
 
     undo = np.exp if log else np.asarray
     bands = {name: [undo(part) for part in band] for name, band in result.bands.items()}
-    files.write_filled(out, grid.times, bands, zoned)
+    files.write_filled(out, grid.times, bands, series.zoned)
     print(f"Wrote {out}")
     if figure is not None:
         from jaxda.plot.filled import filled

@@ -24,17 +24,32 @@ Sort = Annotated[bool, _option("Sort rows that are out of order.", "--sort")]
 Duplicates = Annotated[Literal["first", "last"] | None, _option("Which row of a time to keep.")]
 Encoding = Annotated[str | None, _option("The code page, such as cp1251.")]
 Separator = Annotated[str | None, _option("The character between cells.")]
+Sheet = Annotated[str | None, _option("The sheet of a workbook.")]
+Select = Annotated[list[str] | None, _option("NAME=VALUE: one station or level of several.")]
 
 _SWITCHES = {
     "day_first = true": "--day-first",
     "day_first = false": "--month-first",
     "sort = true": "--sort",
+    "with select;": "with --select NAME=VALUE;",
+    "too under time": "too with --time",
     "or time_zone if": "or --time-zone if",
 }
 _SETTING = re.compile(
-    r"\b(missing|keep|decimal|time_format|time_zone|duplicates|encoding|separator) = "
+    r"\b(missing|keep|decimal|time_format|time_zone|duplicates|encoding|separator|sheet|time) = "
     r"(?:\[(.*?)\](?=[.;])|(?=[\"']))"
 )
+
+
+def selection(items: list[str] | None) -> dict[str, int | float | str]:
+    chosen: dict[str, int | float | str] = {}
+    for item in items or []:
+        name, equals, value = item.partition("=")
+        if not equals:
+            raise InputError(f"--select must be NAME=VALUE, such as depth=0, not {item!r}.")
+        number = re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", value)
+        chosen[name] = value if not number else float(value) if number[2] else int(value)
+    return chosen
 
 
 @contextmanager
@@ -44,6 +59,7 @@ def hints_as_flags() -> Iterator[None]:
         yield
     except InputError as error:
         message = _SETTING.sub(lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}", str(error))
+        message = re.sub(r"select = \{(\w+) = (\w+)\}", r"--select \1=\2", message)
         for setting, flag in _SWITCHES.items():
             message = message.replace(setting, flag)
         raise InputError(message) from None

@@ -52,7 +52,7 @@ def _summary(experiment: "Experiment", result: "Result") -> list[str]:
         return lines
 
     misses, expected = np.asarray(result.innovation), np.asarray(result.innovation_variance)
-    groups = list(zip(experiment.names, misses.T, expected.T, strict=True))
+    groups = list(zip(experiment.observations.names, misses.T, expected.T, strict=True))
     if len(groups) > _MOST_LISTED:
         groups = [(f"all {len(groups)} columns", misses, expected)]
     for name, miss, variance in groups:
@@ -70,6 +70,6 @@ def _draw(experiment: "Experiment", result: "Result", path: Path) -> None:
     from jaxda import plot
 
     figure = plot.estimate(
-        result, experiment.observations, model=experiment.model, names=experiment.names
+        result, experiment.observations, model=experiment.model, names=experiment.observations.names
     )
     write_figure(figure, path)

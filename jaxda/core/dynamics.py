@@ -23,6 +23,8 @@ class Dynamics(eqx.Module):
 
     # Whether a step may be shorter than dt, to land on any time.
     continuous: ClassVar[bool] = False
+    # Whether a step calls code outside JAX, and so has no derivative.
+    on_host: ClassVar[bool] = False
 
     @property
     def memory(self) -> int:

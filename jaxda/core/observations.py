@@ -1,6 +1,7 @@
 """A record of observations."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,18 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxda.core import limits
 from jaxda.core.arguments import is_number_list, is_traced, real_array
 from jaxda.core.covariance import check_matrices
 from jaxda.core.errors import InputError
+from jaxda.core.host import HostArray
 from jaxda.core.layout import Inputs
-from jaxda.core.times import TimeAxis
+from jaxda.core.times import TimeAxis, time_labels
 
 
 class Observations(eqx.Module):
     """Values at increasing, possibly irregular times. NaN marks a missing entry.
 
     Args:
-        times: (T,) numbers, or dates together with `time_unit`.
+        times: (T,) numbers, or dates together with `time_unit`. Or, with no `values`, a pandas or
+            xarray object, which is read as `read_observations` reads it.
         values: (T,) or (T, p). Further axes are flattened, row-major.
         noise: variances that change in time and replace the operator's own: (T,), (T, p), or
             matrices (T, p, p). They may be NaN where the value is missing.
@@ -28,6 +32,10 @@ class Observations(eqx.Module):
             the next.
         time_unit: the length of one unit of model time, such as "1h", when `times` are dates.
         origin: the date of model time 0; by default the first date.
+        positions: for a network that changes, where each value lies: (T, p) or (T, p, dimensions),
+            NaN where there is none. The operator then gives a field on the model's grid, which is
+            interpolated to these positions. `from_points` builds this from a long table.
+        names, units: a label for each column.
 
     Indexing selects times: `obs[:100]`, `obs[mask]`.
     """
@@ -36,17 +44,29 @@ class Observations(eqx.Module):
     values: Float[Array, "T p"]
     noise: Float[Array, "T ..."] | None
     inputs: Inputs
+    _positions: HostArray | None = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    units: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
         times: Any,
-        values: Any,
+        values: Any = None,
         noise: Any = None,
         inputs: Any = None,
         *,
         time_unit: Any = None,
         origin: Any = None,
+        positions: Any = None,
+        names: Sequence[str] | None = None,
+        units: Sequence[str] | None = None,
     ) -> None:
+        if values is None:
+            from jaxda.io.read import from_labelled
+
+            read = from_labelled(times, time_unit, origin)
+            times, values = read.axis, read.values
+            names, units = names or read.names, units or read.units
         axis = times if isinstance(times, TimeAxis) else TimeAxis.parse(times, time_unit, origin)
         values = real_array("values", values, allow_nan=True)
         _check_rows("values", values, len(axis))
@@ -57,6 +77,64 @@ class Observations(eqx.Module):
             self.noise = None if noise is None else _noise_in_time(noise, values)
         self.axis = axis
         self.inputs = covariates(inputs, len(axis))
+        self._positions = None if positions is None else _checked_positions(positions, self.values)
+        self.names = _labels("names", names, self.values.shape[1])
+        self.units = _labels("units", units, self.values.shape[1])
+
+    @staticmethod
+    def from_points(
+        times: Any,
+        positions: Any,
+        values: Any,
+        noise: Any = None,
+        *,
+        inputs: Any = None,
+        time_unit: Any = None,
+        origin: Any = None,
+    ) -> "Observations":
+        """A network that changes, from a long table with one row for each observation.
+
+        Args:
+            times: (N,), in any order. The rows of one time are assimilated together.
+            positions: (N,) or (N, dimensions), in the coordinates of the model's grid.
+            values: (N,). NaN is missing.
+            noise: the variance of each value's error, (N,); by default the operator's.
+            inputs: covariates, with a row for each distinct time, in increasing order.
+        """
+        labels = time_labels("times", times)
+        if labels.ndim != 1 or len(labels) == 0:
+            raise InputError(f"times must be a non-empty 1-D array, but has shape {labels.shape}.")
+        distinct, rows, counts = np.unique(labels, return_inverse=True, return_counts=True)
+        axis = TimeAxis.parse(distinct, time_unit, origin)
+        shape = len(distinct), int(counts.max())
+        limits.check_fits(
+            f"{shape[0]} times with room for {shape[1]} observations each",
+            64 * math.prod(shape),
+            "Round the times to the model's step, or split the record.",
+        )
+        order, slots = np.argsort(rows, kind="stable"), np.empty(len(rows), int)
+        slots[order] = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+        def padded(name: str, column: Any, most_axes: int = 1) -> np.ndarray:
+            column = _host_numbers(name, column)
+            if column.shape[:1] != rows.shape or column.ndim > most_axes:
+                raise InputError(
+                    f"{name} needs one item for each of the {len(rows)} rows, but has shape "
+                    f"{column.shape}."
+                )
+            table = np.full((*shape, *column.shape[1:]), np.nan)
+            table[rows, slots] = column
+            return table
+
+        if noise is not None:
+            noise = padded("noise", np.full(len(rows), noise) if np.ndim(noise) == 0 else noise)
+        places = padded("positions", positions, most_axes=2)
+        return Observations(axis, padded("values", values), noise, inputs, positions=places)
+
+    @property
+    def positions(self) -> np.ndarray | None:
+        """(T, p, dimensions), for a network that changes."""
+        return None if self._positions is None else self._positions.values
 
     @property
     def times(self) -> np.ndarray:
@@ -78,7 +156,45 @@ class Observations(eqx.Module):
         values, noise, inputs = jax.tree.map(
             lambda leaf: leaf[chosen], (self.values, self.noise, self.inputs)
         )
-        return Observations(self.axis[chosen], values, noise, inputs)
+        positions = None if self.positions is None else self.positions[chosen]
+        labels: Any = {"positions": positions, "names": self.names, "units": self.units}
+        return Observations(self.axis[chosen], values, noise, inputs, **labels)
+
+
+def _host_numbers(name: str, value: Any) -> np.ndarray:
+    try:
+        return np.ma.filled(np.ma.asarray(value, np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be plain numbers: {error}") from None
+
+
+def _checked_positions(value: Any, values: Array) -> HostArray:
+    positions = _host_numbers("positions", value)
+    if positions.shape[:2] != values.shape or positions.ndim > 3 or positions.size == 0:
+        raise InputError(
+            f"positions must have the shape of the values, {values.shape}, perhaps with an axis of "
+            f"coordinates after it, but has {positions.shape}."
+        )
+    positions = positions.reshape(*values.shape, -1)
+    nowhere = ~np.isfinite(positions).all(axis=2)
+    if not is_traced(values) and (lost := nowhere & ~np.isnan(np.asarray(values))).any():
+        row, column = np.argwhere(lost)[0]
+        raise InputError(
+            f"positions must be finite wherever a value is observed, but observation {column} of "
+            f"time number {row} lies at {positions[row, column].tolist()}."
+        )
+    return HostArray(np.where(nowhere[..., None], np.nan, positions))
+
+
+def _labels(name: str, given: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    labels = (given,) if isinstance(given, str) else tuple(map(str, given))
+    if len(labels) != count:
+        raise InputError(
+            f"{name} needs one item for each of the {count} columns, but has {len(labels)}."
+        )
+    return labels
 
 
 def _check_rows(name: str, array: Array, count: int) -> None:

@@ -25,7 +25,7 @@ class TimeAxis:
     @staticmethod
     def parse(times: Any, time_unit: Any = None, origin: Any = None) -> "TimeAxis":
         """Check increasing numbers or dates. Dates need `time_unit`, such as "1h"."""
-        labels = _labels("times", times)
+        labels = time_labels("times", times)
         if labels.ndim != 1 or len(labels) == 0:
             raise InputError(f"times must be a non-empty 1-D array, but has shape {labels.shape}.")
         dated = labels.dtype.kind == "M"
@@ -115,13 +115,13 @@ class TimeAxis:
 
 def parse_moment(name: str, value: Any) -> float | datetime.datetime:
     """One finite time or date."""
-    label = _labels(name, value)
+    label = time_labels(name, value)
     if label.ndim or (np.isnat(label) if label.dtype.kind == "M" else not np.isfinite(label)):
         raise InputError(f"{name} must be one time or date, but is {value!r}.")
     return label.item() if label.dtype.kind == "M" else float(str(label[()]))
 
 
-def _labels(name: str, times: Any) -> np.ndarray:
+def time_labels(name: str, times: Any) -> np.ndarray:
     if is_traced(times):
         raise InputError(
             f"{name} decides how many model steps are taken, so it cannot be traced: "

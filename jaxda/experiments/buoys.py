@@ -8,14 +8,14 @@ import pandas as pd
 
 from jaxda.core.errors import InputError
 from jaxda.core.observations import Observations
+from jaxda.io.series import read_series
 from jaxda.learn.gaps import interpolate
 from jaxda.learn.imputation import at_both_ends
 
 NEARSHORE, OFFSHORE = "44065h2025.txt.gz", "44025h2025.txt.gz"
 JULY, AUGUST = slice(0, 744), slice(744, 1488)
 _HOURS = pd.date_range("2025-07-01", periods=AUGUST.stop, freq="h")
-_DATE = {"#YY": "year", "MM": "month", "DD": "day", "hh": "hour", "mm": "minute"}
-_MISSING = 99.0
+_COLUMNS = "WVHT", "WSPD"
 
 
 class Sea(NamedTuple):
@@ -53,13 +53,11 @@ def read_sea(folder: Path | None) -> Sea:
 
 def _hourly(path: Path) -> np.ndarray:
     """The means of the wave height and the wind speed."""
-    try:
-        table = pd.read_csv(path, sep=r"\s+", skiprows=[1]).rename(columns=_DATE)
-        table.index = pd.DatetimeIndex(pd.to_datetime(table[list(_DATE.values())]))
-        values = table[["WVHT", "WSPD"]].astype(float)
-    except (OSError, EOFError, KeyError, ValueError) as error:
-        raise InputError(f"{path} is not an NDBC standard meteorological file: {error}") from None
-    hourly = values.where(values != _MISSING).resample("h").mean().reindex(_HOURS).to_numpy()
+    series = read_series(path, None, _COLUMNS)
+    if series.times.dtype.kind != "M":
+        raise InputError(f"{path} is not an NDBC standard meteorological file: it has no dates.")
+    table = pd.DataFrame(series.stack(_COLUMNS), pd.DatetimeIndex(series.times))
+    hourly = table.resample("h").mean().reindex(_HOURS).to_numpy()
     if np.isnan(hourly[:, 0]).mean() > 0.5:
         raise InputError(f"{path} lacks the wave heights of July and August 2025.")
     return hourly

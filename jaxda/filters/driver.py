@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxda.core.arguments import flag, instance_of, is_traced, random_key
+from jaxda.core.bounds import with_fields
 from jaxda.core.observations import Observations
 from jaxda.core.problem import StateSpaceModel
 from jaxda.core.result import Estimate, Result
@@ -123,9 +124,7 @@ def assimilate(
 
 
 def _on_axis(observations: Observations, axis: TimeAxis) -> Observations:
-    if axis == observations.axis:
-        return observations
-    return Observations(axis, observations.values, observations.noise, observations.inputs)
+    return with_fields(observations, axis=axis)
 
 
 class _Extent(NamedTuple):

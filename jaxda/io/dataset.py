@@ -40,7 +40,7 @@ def to_dataset(
     Args:
         estimate: one run; not a batch from `vmap`.
         observations: the record to include, at the same times.
-        names: a name for each observed column.
+        names: a name for each observed column; by default those of `observations`.
         units: the units of each observed column.
         dims: names for the axes of the state, such as ("y", "x"). For a pytree, a mapping from the
             names of its leaves to such names.
@@ -64,6 +64,8 @@ def to_dataset(
         _add_result(dataset, estimate, dims)
     if observations is not None:
         _add_observations(dataset, observations, estimate.axis)
+        names = observations.names if names is None else names
+        units = observations.units if units is None else units
     _label_columns(dataset, names, units)
     return dataset
 
@@ -167,6 +169,9 @@ def _add_observations(dataset: xr.Dataset, observations: Observations, axis: Tim
     if (noise := observations.noise) is not None:
         dims = ["time", "column", "other_column"][: noise.ndim]
         _add(dataset, "observation_noise", dims, noise, "variance of the observation errors")
+    if (positions := observations.positions) is not None:
+        dims = ["time", "column", "coordinate"]
+        _add(dataset, "observation_positions", dims, positions, "where each observation lies")
 
 
 def _label_columns(

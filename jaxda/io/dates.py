@@ -2,6 +2,7 @@
 
 import re
 import zoneinfo
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,8 @@ _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%
 
 def holds_numbers(column: Column, options: ReadOptions) -> bool:
     """Whether most of the first times are numbers, so that the odd one out gets the blame."""
+    if column.stored is not None:
+        return column.stored.dtype.kind != "M"
     if options.time_format is not None:
         return options.time_format in ("number", "excel")
     first = column.cells.iloc[:101]
@@ -44,12 +47,16 @@ def holds_numbers(column: Column, options: ReadOptions) -> bool:
     return 2 * int(numeric.sum()) >= len(first)
 
 
-def parse_times(column: Column, decimal: str, options: ReadOptions) -> np.ndarray:
-    """int64, float64 or datetime64[us], in the order of the file."""
-    column.refuse(
-        column.cells.to_numpy() == "", "should hold a time. Fill it in or delete the row."
-    )
-    if options.time_format == "excel":
+def parse_times(column: Column, decimal: str, options: ReadOptions) -> tuple[np.ndarray, bool]:
+    """Numbers or datetime64[us] in the order of the file, and whether the dates have a zone."""
+    stored = column.stored
+    empty = column.cells.to_numpy() == "" if stored is None else np.asarray(pd.isna(stored))
+    column.refuse(empty, "should hold a time. Fill it in or delete the row.")
+    if stored is not None and stored.dtype.kind != "M" and "%" in (options.time_format or ""):
+        column, stored = replace(column, cells=column.as_text(), stored=None), None
+    if stored is not None and stored.dtype.kind == "M":
+        dates, has_zone, complaint = pd.Series(stored), False, ""
+    elif options.time_format == "excel":
         days = _numbers(column, decimal).astype(float)
         # Before day 61, Excel counts a 29 February 1900 that never was.
         seconds = np.where((days >= 61) & (days < 10**5), np.rint(days * 86400), np.nan)
@@ -58,13 +65,13 @@ def parse_times(column: Column, decimal: str, options: ReadOptions) -> np.ndarra
     elif holds_numbers(column, options):
         times = _numbers(column, decimal)
         _refuse_disguised_dates(column, times, options)
-        return times
+        return times, False
     elif options.time_format is None:
         text = _as_iso(column, options.day_first)
         zoned = matches(text, _ZONED)
         column.refuse(
             zoned != zoned[0],
-            f"and the time on line {column.lines[0]} must both have a zone, or both have none.",
+            f"and the time on {column.where(0)} must both have a zone, or both have none.",
         )
         dates = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
         has_zone, complaint = bool(zoned[0]), "is not a date in the calendar."
@@ -79,12 +86,17 @@ def parse_times(column: Column, decimal: str, options: ReadOptions) -> np.ndarra
         has_zone, complaint = "%z" in form.lower(), f"does not fit time_format = {form!r}."
     column.refuse(dates.isna().to_numpy(), complaint)
     naive = pd.DatetimeIndex(dates).tz_localize(None)
+    has_zone |= column.zoned
     if options.time_zone is not None and not has_zone:
         naive = _from_local(column, naive, options.time_zone)
-    return naive.to_numpy().astype("datetime64[us]")
+    zoned = has_zone or options.time_zone is not None or column.units.upper() == "UTC"
+    return naive.to_numpy().astype("datetime64[us]"), zoned
 
 
 def _numbers(column: Column, decimal: str) -> np.ndarray:
+    if column.stored is not None:
+        column.refuse(np.isinf(column.stored), "is not a time.")
+        return column.stored.astype(np.int64) if column.stored.dtype.kind != "f" else column.stored
     cells = column.cells
     if matches(cells, r"[-+]?\d{1,18}").all():
         return cells.to_numpy().astype(np.int64)
@@ -105,7 +117,7 @@ def _refuse_disguised_dates(column: Column, times: np.ndarray, options: ReadOpti
     if options.time_format is not None:
         return
     form = None
-    if "date" in column.name.lower() and times.min() > 10**4 and times.max() < 7 * 10**4:
+    if _may_be_day_numbers(column, times):
         form = "excel"
     elif times.dtype.kind == "i" and (digits := len(str(times[0]))) in _COMPACT:
         centuries = times // 10 ** (digits - 2)
@@ -116,6 +128,18 @@ def _refuse_disguised_dates(column: Column, times: np.ndarray, options: ReadOpti
         raise column.fault(
             0, f'may be a date or a number. Add time_format = "{form}" or time_format = "number".'
         )
+
+
+def _may_be_day_numbers(column: Column, times: np.ndarray) -> bool:
+    """A spreadsheet writes a date that has lost its format as the days since 1900."""
+    low, high = times.min(), times.max()
+    if " since " in column.units:
+        return False
+    if re.search("dat[eu]|fecha", column.name.lower()):
+        return bool(low >= 61 and high < 10**5 and not 1000 <= low <= high < 2200)
+    # From 1927 to 2091, under any name, unless the file gives units.
+    plain = column.stored is None and column.units.upper() in ("", "UTC")
+    return bool(plain and low > 10**4 and high < 7 * 10**4)
 
 
 def _as_iso(column: Column, day_first: bool | None) -> pd.Series:

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from jaxda.core.errors import InputError
-from jaxda.io.numbers import MISSING_WORDS
+from jaxda.io.conventions import is_usgs_format_row, ndbc_time_columns
 from jaxda.io.options import ReadOptions
-from jaxda.io.table import Column, Headings, Table, split_units
-from jaxda.io.text import read_text
+from jaxda.io.table import MISSING_WORDS, SAMPLED, Column, Headings, Source, split_units
+from jaxda.io.text import decode
 
 # A space stands for any run of spaces and tabs.
 _SEPARATORS = (",", ";", "\t", "|", " ")
@@ -36,46 +36,73 @@ class _Header(NamedTuple):
     cells: list[str]
 
 
-def read_delimited(path: Path, names: Sequence[str], options: ReadOptions) -> Table:
-    """The named columns. The first name is that of the time, which every row of data has."""
-    text, assumed = read_text(path, options.encoding)
-    lines = text.split("\n")
-    del text
-    notes = []
-    hint = ' If names look garbled, set the code page, as in encoding = "cp1251".' * assumed
-
-    header = _find_header(path, lines, names, _separator(options))
-    rows = _rows(path, lines, header)
-    first = next(rows, None)
-    _refuse_conventions(path, header, first)
-    headings = Headings(header.cells)
-    indices = [headings.locate(name, f"{path}, line {header.line}", hint) for name in names]
-
-    units = [split_units(header.cells[index])[1] for index in indices]
-    repeats = [header.cells]
-    if first is not None and _is_units_row(first[1], header.cells, indices):
-        units = [first[1][index].strip().strip("[]") for index in indices]
-        repeats.append([cell.strip() for cell in first[1]])
-        notes.append(f"line {first[0]} is taken as the units")
-    elif first is not None:
-        rows = chain([first], rows)
-    if assumed and not all(text.isascii() for text in (*units, *names)):
-        notes.append("the file is not UTF-8, so it is taken as Windows-1252 (see encoding)")
-
-    numbers, cells = _collect(path, rows, header, indices, repeats, notes)
-    if comments := sum(map(_is_comment, islice(lines, numbers[0], None))):
-        notes.append(f"comment lines skipped among the rows: {comments}")
-    columns = {
-        name: Column(path, name, unit, pd.Series(column, dtype=object), numbers)
-        for name, unit, column in zip(names, units, cells, strict=True)
-    }
-    return Table(columns, header.separator, tuple(notes))
+def open_text(
+    path: Path, content: bytes, names: Sequence[str], options: ReadOptions
+) -> "Delimited":
+    text, assumed = decode(path, content, options.encoding)
+    return Delimited(str(path), text.split("\n"), names, options, assumed)
 
 
-def read_headings(path: Path, names: Sequence[str], options: ReadOptions) -> list[str]:
-    """The cells of the header row that holds these names."""
-    lines = read_text(path, options.encoding)[0].split("\n")
-    return _find_header(path, lines, names, _separator(options)).cells
+class Delimited(Source):
+    """Lines of text, in which the header is found by the names that it should hold."""
+
+    def __init__(
+        self,
+        label: str,
+        lines: list[str],
+        names: Sequence[str],
+        options: ReadOptions,
+        assumed_code_page: bool = False,
+    ) -> None:
+        self._lines, self._assumed = lines, assumed_code_page
+        self._header = header = _find_header(label, lines, names, _separator(options))
+        self.label, self.place, self.notes = label, f"{label}, line {header.line}", []
+        self.headings, self.separator = Headings(header.cells), header.separator
+        if assumed_code_page:
+            self.hint = ' If names look garbled, set the code page, as in encoding = "cp1251".'
+        self._top = [cells for _, cells in islice(_rows(label, lines, header), SAMPLED)]
+        self.is_usgs = bool(self._top) and is_usgs_format_row(self._top[0])
+
+    def sample(self, index: int) -> list[str]:
+        # The first row may hold units.
+        return [row[index].strip() for row in self._top[1:] or self._top if index < len(row)]
+
+    def number_columns(self, clock: Sequence[int]) -> list[int]:
+        if self.is_usgs:
+            return [k for k, form in enumerate(self._top[0]) if form.strip()[-1] in "nN"]
+        if ndbc_time_columns(self._header.cells):
+            return [k for k, name in enumerate(self._header.cells) if name and k not in clock]
+        return super().number_columns(clock)
+
+    def read(self, wanted: Sequence[tuple[str, int]]) -> list[Column]:
+        header, lines, notes = self._header, self._lines, self.notes
+        names, indices = [name for name, _ in wanted], [index for _, index in wanted]
+        rows = _rows(self.label, lines, header)
+        first = next(rows, None)
+        units = [split_units(header.cells[index])[1] for index in indices]
+        repeats = [header.cells]
+        if first is not None and self.is_usgs:
+            repeats.append([cell.strip() for cell in first[1]])
+        elif first is not None and _is_units_row(first[1], header.cells, indices):
+            units = [first[1][index].strip().strip("[]") for index in indices]
+            repeats.append([cell.strip() for cell in first[1]])
+            notes.append(f"{self.row_word} {first[0]} is taken as the units")
+        elif first is not None:
+            rows = chain([first], rows)
+            below = _cut(lines[header.line], header.separator)
+            if ndbc_time_columns(header.cells) and below[:1] == ["#yr"]:
+                units = [below[index] if index < len(below) else "" for index in indices]
+        if self._assumed and not all(text.isascii() for text in (*units, *names)):
+            notes.append("the file is not UTF-8, so it is taken as Windows-1252 (see encoding)")
+
+        numbers, cells = _collect(self.label, rows, header, indices, repeats, notes)
+        if comments := sum(map(_is_comment, islice(lines, numbers[0], None))):
+            notes.append(f"comment lines skipped among the rows: {comments}")
+        self._lines = []  # most of the memory, and no longer needed
+        return [
+            Column(self.label, name, unit, pd.Series(column, dtype=object), numbers, self.row_word)
+            for name, unit, column in zip(names, units, cells, strict=True)
+        ]
 
 
 def _separator(options: ReadOptions) -> str | None:
@@ -106,7 +133,7 @@ def _cut(line: str, separator: str) -> list[str]:
 
 
 def _find_header(
-    path: Path, lines: list[str], names: Sequence[str], separator: str | None
+    path: str, lines: list[str], names: Sequence[str], separator: str | None
 ) -> _Header:
     """The line and the separator that give most of the names, over rows of the same width."""
     filled = ((number, line) for number, line in enumerate(lines, 1) if line.strip())
@@ -124,6 +151,8 @@ def _find_header(
         bare = line.lstrip("#%/ ") if commented else line
         for candidate in separator or _SEPARATORS:
             cells = _cut(bare, candidate)
+            if ndbc_time_columns(cells):
+                return _Header(number, candidate, cells)
             headings = Headings(cells)
             words = sum(bool(cell) and not _NUMERIC.match(cell) for cell in cells)
             found = sum(bool(headings.candidates(name)) for name in names if len(cells) > 1)
@@ -140,13 +169,13 @@ def _find_header(
     assert best is not None and best_rank is not None
     if not best_rank[1] and all(_NUMERIC.match(cell) for cell in best.cells if cell):
         raise InputError(
-            f"{path} has no header: add a first line that names the columns, among them "
-            f"{', '.join(map(repr, names[:5]))}."
+            f"{path} has no header: add a first line that names the columns"
+            f"{', among them ' * bool(names)}{', '.join(map(repr, names[:5]))}."
         )
     return best
 
 
-def _rows(path: Path, lines: list[str], header: _Header) -> Iterator[Row]:
+def _rows(path: str, lines: list[str], header: _Header) -> Iterator[Row]:
     """The rows below the header, with their line numbers, less comments and blank rows."""
     body = ("\n" if _is_comment(line) else line + "\n" for line in islice(lines, header.line, None))
     reader, start = _reader(body, header.separator), header.line + 1
@@ -162,7 +191,7 @@ def _rows(path: Path, lines: list[str], header: _Header) -> Iterator[Row]:
         raise InputError(f"{path}, line {start}: {error}. Is a quotation mark unclosed?") from None
 
 
-def _check_quotes(path: Path, spanned: list[str], start: int, header: _Header) -> None:
+def _check_quotes(path: str, spanned: list[str], start: int, header: _Header) -> None:
     """A quoted note may span lines, but a stray quotation mark would swallow rows of data."""
     unclosed = sum(line.count('"') for line in spanned) % 2
     if unclosed or any(
@@ -171,20 +200,6 @@ def _check_quotes(path: Path, spanned: list[str], start: int, header: _Header) -
         for line in spanned[1:]
     ):
         raise InputError(f"{path}, line {start}: a quotation mark is not closed. Remove it.")
-
-
-def _refuse_conventions(path: Path, header: _Header, first: Row | None) -> None:
-    """Formats that look like plain tables, but whose codes would be misread."""
-    kind = None
-    if header.cells[:3] in (["YY", "MM", "DD"], ["YYYY", "MM", "DD"]) and "hh" in header.cells:
-        kind = "an NDBC text file"
-    elif first is not None and all(re.fullmatch(r"\d+[sdn]", cell) for cell in first[1]):
-        kind = "a USGS RDB file"
-    if kind:
-        raise InputError(
-            f"{path} is {kind}, whose conventions jaxda does not read. Save it as CSV, with one "
-            "header row and the time in one column."
-        )
 
 
 def _is_units_row(cells: list[str], headings: list[str], indices: list[int]) -> bool:
@@ -210,7 +225,7 @@ def _is_prose(cells: list[str]) -> bool:
 
 
 def _collect(
-    path: Path,
+    path: str,
     rows: Iterator[Row],
     header: _Header,
     indices: list[int],

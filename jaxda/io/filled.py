@@ -1,38 +1,15 @@
-"""The files of `jaxda fill`: which column holds the time, and the table that it writes."""
+"""The table that `jaxda fill` writes."""
 
 import csv
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxda.core.errors import InputError
-from jaxda.io.delimited import read_delimited, read_headings
-from jaxda.io.options import ReadOptions
 from jaxda.io.output import replacing
-from jaxda.io.table import Headings
 
-_TIME_NAMES = ("datetime", "date time", "timestamp", "time", "date", "year")
-_ZONED = re.compile(r".*\d[:.]\d\d.*(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)", re.IGNORECASE)
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
-
-
-def find_time(path: Path, names: Sequence[str], options: ReadOptions) -> str:
-    """The heading that names a time, or else the first one."""
-    headings = Headings(read_headings(path, names, options))
-    found = [index for name in _TIME_NAMES for index in headings.candidates(name)]
-    asked = {index for name in names for index in headings.candidates(name)}
-    others = [index for index in [*found, 0] if index not in asked]
-    if not others:
-        raise InputError(f"Cannot tell which column of {path} holds the time. Give --time NAME.")
-    return headings.headings[others[0]]
-
-
-def has_zone(path: Path, time: str, names: Sequence[str], options: ReadOptions) -> bool:
-    """Whether the file's dates are known moments, and not readings of some unnamed clock."""
-    cells = read_delimited(path, [time, *names], options).columns[time].cells
-    return options.time_zone is not None or _ZONED.fullmatch(cells.iloc[0]) is not None
 
 
 def output_headings(names: Sequence[str]) -> list[str]:

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxda.io.options import ReadOptions
-from jaxda.io.table import Column, matches
-
-MISSING_WORDS = frozenset(["", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "#nv", "<na>"])
+from jaxda.io.table import MISSING_WORDS, Column, first_row, matches
 
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 _SIGN = "[-+\u2212]?"
@@ -32,9 +30,9 @@ def decimal_mark(columns: Sequence[Column], separator: str | None, options: Read
         return options.decimal
     proof: dict[str, tuple[Column, int]] = {}
     doubt = None
-    for column in columns:
+    for column in (column for column in columns if column.stored is None):
         cells = column.cells.drop_duplicates()
-        cells = cells.loc[~_is_word(cells, options)]
+        cells = cells.loc[~_is_word(cells, column, options)]
         point, comma = (matches(cells, number_pattern(mark)) for mark in ".,")
         for mark, only in ((".", point & ~comma), (",", comma & ~point)):
             if only.any():
@@ -49,8 +47,8 @@ def decimal_mark(columns: Sequence[Column], separator: str | None, options: Read
         (column, row), (other, other_row) = proof[","], proof["."]
         raise column.fault(
             row,
-            f"needs a decimal comma, but {other.cells.iloc[other_row]!r} on line "
-            f"{other.lines[other_row]} needs a decimal point. Use one mark throughout.",
+            f"needs a decimal comma, but {other.cells.iloc[other_row]!r} on "
+            f"{other.where(other_row)} needs a decimal point. Use one mark throughout.",
         )
     if not proof and doubt is not None:
         raise doubt[0].fault(
@@ -69,9 +67,23 @@ def to_floats(cells: pd.Series, decimal: str) -> np.ndarray:
 
 def parse_numbers(column: Column, decimal: str, options: ReadOptions) -> np.ndarray:
     """A column in float64, with NaN where a value is missing."""
+    stored, codes = column.stored, _numeric_codes(column, options)
+    if stored is not None and stored.dtype.kind not in "biuf":
+        raise column.fault(0, "is not a number.")
+    values = _from_text(column, decimal, options) if stored is None else stored.astype(np.float64)
+    column.refuse(np.isinf(values), "is too large for float64.")
+    if stored is not None and stored.dtype == np.float32:
+        codes += [float(np.float32(code)) for code in codes]
+    values[np.isin(values, codes)] = np.nan
+    if not column.codes_known:
+        _refuse_codes(column, values, options)
+    return values
+
+
+def _from_text(column: Column, decimal: str, options: ReadOptions) -> np.ndarray:
     codes, uniques = pd.factorize(column.cells)
     cells = pd.Series(uniques, dtype=object)
-    given = ~_is_word(cells, options)
+    given = ~_is_word(cells, column, options)
     unreadable = (given & ~matches(cells, number_pattern(decimal)))[codes]
     if unreadable.any():
         row = int(unreadable.argmax())
@@ -82,23 +94,20 @@ def parse_numbers(column: Column, decimal: str, options: ReadOptions) -> np.ndar
         )
     values = np.full(len(cells), np.nan)
     values[given] = to_floats(cells.loc[given], decimal)
-    values = values[codes]
-    column.refuse(np.isinf(values), "is too large for float64.")
-    values[np.isin(values, _numeric_codes(options))] = np.nan
-    _refuse_codes(column, values, options)
-    return values
+    return values[codes]
 
 
-def _is_word(cells: pd.Series, options: ReadOptions) -> np.ndarray:
-    words = MISSING_WORDS | {w.strip().casefold() for w in options.missing if isinstance(w, str)}
+def _is_word(cells: pd.Series, column: Column, options: ReadOptions) -> np.ndarray:
+    given = [*column.missing, *options.missing]
+    words = MISSING_WORDS | {word.strip().casefold() for word in given if isinstance(word, str)}
     return np.fromiter((cell.casefold() in words for cell in cells.to_numpy()), bool, len(cells))
 
 
-def _numeric_codes(options: ReadOptions) -> list[float]:
+def _numeric_codes(column: Column, options: ReadOptions) -> list[float]:
     # "-999" in quotes must also catch -999.0.
     return [
         float(code)
-        for code in options.missing
+        for code in [*column.missing, *options.missing]
         if not isinstance(code, str) or re.fullmatch(r"-?\d+(\.\d*)?", code)
     ]
 
@@ -114,8 +123,9 @@ def _refuse_codes(column: Column, values: np.ndarray, options: ReadOptions) -> N
         if level not in options.keep and _looks_like_code(levels, counts, index):
             shown = f"{level:.15g}"
             raise column.fault(
-                int((values == level).argmax()),
-                f"looks like a code for a missing value ({count} of {len(values)} rows). If it is "
+                first_row(values == level),
+                f"looks like a code for a missing value ({count} of {values.size} "
+                f"{'rows' if values.ndim == 1 else 'values'}). If it is "
                 f"one, add missing = [{shown}]; if it is a measurement, add keep = [{shown}].",
             )
 

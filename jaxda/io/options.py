@@ -1,8 +1,15 @@
 """What a user can say about a file of observations."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+
+def listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+Names = Annotated[list[Annotated[str, Field(min_length=1)]], BeforeValidator(listed)]
 
 
 class Strict(BaseModel):
@@ -16,11 +23,27 @@ class ReadOptions(Strict):
 
     encoding: str | None = None
     separator: str | None = None
+    sheet: str | None = None
+    select: dict[str, int | float | str] = {}
     decimal: Literal[".", ","] | None = None
-    missing: list[float | str] = []
-    keep: list[float] = []
+    missing: Annotated[list[float | str], BeforeValidator(listed)] = []
+    keep: Annotated[list[float], BeforeValidator(listed)] = []
     day_first: bool | None = None
     time_format: str | None = None
     time_zone: str | None = None
     sort: bool = False
     duplicates: Literal["first", "last"] | None = None
+
+
+class RecordOptions(ReadOptions):
+    """What each column of a file is for."""
+
+    time: Names | None = None
+    columns: Annotated[Names, Field(min_length=1)] | None = None
+    noise_columns: Names | None = None
+    std_columns: Names | None = None
+    positions: Names = Field(default_factory=list)
+    time_unit: str | None = None
+    transform: Literal["log"] | None = None
+    inputs: Names = Field(default_factory=list)
+    interpolate_inputs: bool = False

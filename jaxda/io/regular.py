@@ -47,8 +47,8 @@ def own_grid(series: Series) -> Regular:
     if uneven.any():
         common, _ = series.common_step() or ("1", 0)
         raise InputError(
-            f"{series.path}, line {series.lines[uneven.argmax() + 1]}: the times are not evenly "
-            f"spaced. Choose a step to average them over, as in --every {common}."
+            f"{series.label}, {series.clock.where(int(uneven.argmax()) + 1)}: the times are not "
+            f"evenly spaced. Choose a step to average them over, as in --every {common}."
         )
     steps = _checked(series, np.concatenate([[0], np.cumsum(counts)]))
     offsets = np.interp(np.arange(steps[-1] + 1), steps, elapsed)
@@ -128,8 +128,8 @@ def _checked(series: Series, steps: np.ndarray) -> np.ndarray:
     if not count <= min(MOST_STEPS, _SPARSEST * len(steps)):
         after = int(np.diff(steps).argmax()) + 1
         raise InputError(
-            f"{series.path} would span {count:.6g} steps for its {len(steps)} rows, which is too "
-            f"many to fill. Choose a longer step with --every, or check the time on line "
-            f"{series.lines[after]}, which ends the longest gap."
+            f"{series.label} would span {count:.6g} steps for its {len(steps)} rows, which is too "
+            f"many to fill. Choose a longer step with --every, or check the time on "
+            f"{series.clock.where(after)}, which ends the longest gap."
         )
     return steps.astype(np.int64)

@@ -9,13 +9,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from jaxda.core.errors import InputError
-from jaxda.io.options import ReadOptions, Strict
+from jaxda.io.options import Names, ReadOptions, RecordOptions, Strict, listed
 
 FORMAT = 1
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
 
 
 def holds_only_numbers(value: Any) -> bool:
@@ -31,7 +27,6 @@ def _numbers(value: Any) -> Any:
 
 
 Numbers = Annotated[Any, BeforeValidator(_numbers)]
-Names = Annotated[list[Annotated[str, Field(min_length=1)]], BeforeValidator(_listed)]
 
 
 class Part(Strict):
@@ -61,18 +56,11 @@ class InitialTable(Strict):
     start: float | str | datetime.datetime | datetime.date | None = None
 
 
-class ObservationsTable(ReadOptions):
+class ObservationsTable(RecordOptions):
     file: str
-    time: Annotated[str, Field(min_length=1)]
-    columns: Annotated[Names, Field(min_length=1)]
+    columns: Annotated[Names, Field(min_length=1)]  # pyright: ignore[reportGeneralTypeIssues]
     noise: Numbers = None
-    noise_columns: Names | None = None
-    std_columns: Names | None = None
-    indices: Annotated[list[int], BeforeValidator(_listed)] | None = None
-    time_unit: str | None = None
-    transform: Literal["log"] | None = None
-    inputs: Names = Field(default_factory=list)
-    interpolate_inputs: bool = False
+    indices: Annotated[list[int], BeforeValidator(listed)] | None = None
 
 
 class ExperimentFile(Strict):
@@ -91,6 +79,7 @@ _KINDS = {
     "bool_type": "true or false",
     "list_type": "a list in square brackets",
     "model_type": "a table",
+    "dict_type": "a table",
     "date_type": "a date",
     "datetime_type": "a date",
     "too_short": "a list of at least one name",
@@ -113,7 +102,7 @@ def parse_experiment(text: str) -> ExperimentFile:
     try:
         return ExperimentFile.model_validate(content)
     except ValidationError as error:
-        raise InputError(_explain(error)) from None
+        raise InputError(explain(error, ExperimentFile)) from None
 
 
 def unknown_key(key: str, table: str, known: Collection[str]) -> str:
@@ -123,14 +112,13 @@ def unknown_key(key: str, table: str, known: Collection[str]) -> str:
     return f"unknown key {key!r} {place}.{guess} The keys are {', '.join(known)}."
 
 
-def _explain(error: ValidationError) -> str:
+def explain(error: ValidationError, owner: type[BaseModel]) -> str:
     """One problem. An unknown key comes first, since a misspelling also leaves a key missing."""
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     first = problems[0]
     path = [str(step) for step in first["loc"]]
-    table, owner = "", ExperimentFile
-    if len(path) > 1 and isinstance(inner := owner.model_fields[path[0]].annotation, type):
-        assert issubclass(inner, BaseModel)
+    table, inner = "", owner.model_fields[path[0]].annotation if len(path) > 1 else None
+    if type(inner) is type(BaseModel) and inner is not None:
         table, owner = path[0], inner
     depth = 2 if table else 1
     key = path[depth - 1]

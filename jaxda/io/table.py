@@ -1,51 +1,129 @@
-"""Columns of text that remember where they came from. Every file format is read into these."""
+"""Columns that remember where they came from. Every file format is read into these."""
 
+import abc
 import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from jaxda.core.errors import InputError
 
+MISSING_WORDS = frozenset(["", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "#nv", "<na>"])
+SAMPLED = 100
+_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?")
 _MOST_LISTED = 60
 _WITH_UNITS = re.compile(r"(.*\S)\s*(?:\(([^()]+)\)|\[([^\[\]]+)\])")
 
 
 @dataclass(frozen=True)
 class Column:
-    """One column's trimmed cells, and the line of the file on which each stands."""
+    """One column's trimmed cells, and the line of the source on which each stands.
 
-    path: Path
+    Attributes:
+        stored: the values, if the source holds them as numbers or dates; the cells are then empty.
+            A field has an axis of entries after that of the rows.
+        zoned: its dates are known to be in UTC.
+        missing: what its format writes for a missing value.
+        codes_known: no other value can be such a code.
+    """
+
+    label: str
     name: str
     units: str
     cells: pd.Series
     lines: np.ndarray
+    row_word: str = "line"
+    stored: np.ndarray | None = None
+    zoned: bool = False
+    missing: tuple[str | float, ...] = ()
+    codes_known: bool = False
+
+    def where(self, row: int) -> str:
+        return f"{self.row_word} {self.lines[row]}"
+
+    def shown(self, row: int) -> str:
+        return self.take(np.array([row])).as_text().iloc[0]
+
+    def as_text(self) -> pd.Series:
+        if self.stored is None:
+            return self.cells
+        values = self.stored.reshape(len(self.stored), -1)[:, 0]
+        text = values.astype("datetime64[s]" if values.dtype.kind == "M" else values.dtype)
+        return pd.Series(np.where(pd.isna(values), "", text.astype(str)), dtype=object)
+
+    def take(self, rows: np.ndarray) -> "Column":
+        stored = None if self.stored is None else self.stored[rows]
+        cells = self.cells.iloc[rows].reset_index(drop=True)
+        return replace(self, cells=cells, lines=self.lines[rows], stored=stored)
 
     def fault(self, row: int, complaint: str) -> InputError:
-        cell = self.cells.iloc[row]
+        cell = self.shown(row)
         shown = repr(cell if len(cell) <= 40 else cell[:40] + "...") if cell else "the empty cell"
+        if self.stored is not None and self.stored.ndim > 1:
+            shown = "a value"
         return InputError(
-            f"{self.path}, line {self.lines[row]}: {shown} in column {self.name!r} {complaint}"
+            f"{self.label}, {self.where(row)}: {shown} in column {self.name!r} {complaint}"
         )
 
     def refuse(self, bad: np.ndarray, complaint: str) -> None:
         """Raise for the first row that is bad."""
         if bad.any():
-            raise self.fault(int(bad.argmax()), complaint)
+            raise self.fault(first_row(bad), complaint)
 
 
-@dataclass(frozen=True)
-class Table:
-    """The columns that were asked for, and what was assumed or skipped to get them."""
+def first_row(bad: np.ndarray) -> int:
+    return int(np.unravel_index(bad.argmax(), bad.shape)[0])
 
-    columns: dict[str, Column]
-    separator: str | None
-    notes: tuple[str, ...]
+
+class Source(abc.ABC):
+    """A table whose headings are known, and whose columns are read when they are asked for.
+
+    Attributes:
+        label, place: how messages name it, and its header.
+        notes: what was assumed or skipped.
+        own_time: the column that the format itself marks as the time.
+        nameless_time: its first column is no more likely to be the time than any other.
+        selected: the keys of `select` that it has applied itself.
+    """
+
+    label: str
+    place: str
+    headings: "Headings"
+    notes: list[str]
+    row_word = "line"
+    hint = ""
+    separator: str | None = None
+    own_time: int | None = None
+    nameless_time = False
+    is_usgs = False
+    selected: frozenset[str] = frozenset()
+
+    @abc.abstractmethod
+    def sample(self, index: int) -> list[str]:
+        """A column's first cells."""
+
+    @abc.abstractmethod
+    def read(self, wanted: Sequence[tuple[str, int]]) -> list[Column]:
+        """The columns at these places, under these names. The first is that of the time."""
+
+    def locate(self, name: str) -> int:
+        return self.headings.locate(name, self.place, self.hint)
+
+    def number_columns(self, clock: Sequence[int]) -> list[int]:
+        """The named columns, other than the time's, that begin with numbers or with gaps."""
+
+        def holds_numbers(index: int) -> bool:
+            cells = [cell for cell in self.sample(index) if cell.casefold() not in MISSING_WORDS]
+            numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+            # Codes such as MM or Ice may stand for most of the values.
+            return not cells or 2 * len(set(numbers)) >= len(set(cells))
+
+        named = (index for index, heading in enumerate(self.headings.headings) if heading)
+        return [index for index in named if index not in clock and holds_numbers(index)]
 
 
 def matches(cells: pd.Series, pattern: str) -> np.ndarray:

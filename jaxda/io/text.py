@@ -2,9 +2,11 @@
 
 import codecs
 import gzip
+import io
 import zlib
 from pathlib import Path
 
+from jaxda.core import limits
 from jaxda.core.errors import InputError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -15,31 +17,52 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+ZIP_MARK = b"PK\x03\x04"
+NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_MEMORY_PER_BYTE = 8  # at the least, once text is cut into cells
 _OTHER_FORMATS = {
-    (b"PK\x03\x04",): "an Excel workbook or a zip archive",
-    (b"\xd0\xcf\x11\xe0",): "an Excel workbook",
-    (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"): "a netCDF or HDF5 file",
+    (ZIP_MARK,): "an Excel workbook or a zip archive",
+    (b"\xd0\xcf\x11\xe0",): "an Excel workbook in the old .xls format, or one with a password",
+    NETCDF_MARKS: "a netCDF or HDF5 file",
     (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed with something other than gzip",
 }
 
 
 def read_bytes(path: Path) -> bytes:
     """A file's content, unpacked if it is gzip."""
+
+    def check(size: int) -> None:
+        remedy = "Split it, or save it as netCDF, which is read a variable at a time."
+        limits.check_fits(f"Reading {path}", _MEMORY_PER_BYTE * size, remedy)
+
     try:
+        check(path.stat().st_size)
         content = path.read_bytes()
+    except InputError:
+        raise
     except FileNotFoundError:
         raise InputError(f"There is no file {path}.") from None
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+    if not content.startswith(b"\x1f\x8b"):
+        return content
     try:
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        parts = []
+        with gzip.open(io.BytesIO(content)) as file:
+            while part := file.read(2**24):
+                parts.append(part)
+                check(sum(map(len, parts)))
+        return b"".join(parts)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path} is a damaged gzip file: {error}.") from None
 
 
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
+    return decode(path, read_bytes(path), encoding)
+
+
+def decode(path: Path, content: bytes, encoding: str | None) -> tuple[str, bool]:
     """The text, with plain newlines, and whether its code page had to be assumed."""
-    content = read_bytes(path)
     for signatures, kind in _OTHER_FORMATS.items():
         if content.startswith(signatures):
             raise InputError(f"{path} is {kind}, which jaxda cannot read. Save it as plain text.")

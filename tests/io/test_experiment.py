@@ -86,7 +86,7 @@ def test_inputs_are_interpolated_in_time(load):
 def test_log_transform(load):
     experiment = load('noise = 1\ntransform = "log"')
     np.testing.assert_allclose(experiment.observations.values[:, 0], np.log([2, np.nan, 4, 0.5]))
-    assert experiment.names == ["log(y)"]
+    assert experiment.observations.names == ("log(y)",)
 
 
 @pytest.mark.parametrize(

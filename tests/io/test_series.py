@@ -162,10 +162,8 @@ def test_the_hour_that_repeats_in_autumn(read, order):
         ("t,y\n1,2\n", {"separator": "tab"}, "separator must be"),
         ("t,y\n1,2\n\0", {}, "line 3 holds a zero byte"),
         (b"PK\x03\x04....", {}, "Excel workbook"),
-        (b"\x89HDF\r\n", {}, "netCDF"),
+        (b"\x89HDF\r\n", {}, "damaged netCDF"),
         (gzip.compress(b"t,y\n1,2\n", mtime=0)[:-6], {}, "damaged gzip"),
-        ("#YY MM DD hh mm y\n#yr mo dy hr mn m\n2025 01 01 00 00 99.0\n", {}, "NDBC"),
-        ("# USGS\nsite\tt\ty\n5s\t20d\t14n\nA\t2020-01-01\t5\n", {}, "USGS RDB"),
     ],
 )
 def test_refusals(read, content, options, message):
