@@ -1,7 +1,8 @@
 """`jaxda run`: assimilate a file of observations."""
 
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -9,6 +10,7 @@ from jaxda.cli import runtime
 from jaxda.cli.figures import FigurePath, NoFigure, figure_path, write_figure
 
 if TYPE_CHECKING:
+    from jaxda.core.observations import Observations
     from jaxda.core.result import Result
     from jaxda.io.experiment import Experiment
 
@@ -18,26 +20,58 @@ _MOST_LISTED = 8
 def run(
     experiment: runtime.ExperimentPath,
     out: Annotated[Path, typer.Option(help="The netCDF file to write.")] = Path("result.nc"),
+    resume: Annotated[
+        bool,
+        typer.Option("--resume", help="Go on after an interruption, or with the file's new rows."),
+    ] = False,
+    checkpoint_every: Annotated[
+        int | None,
+        typer.Option(min=1, help="Times between checkpoints.", show_default="about a minute's"),
+    ] = None,
+    no_checkpoint: Annotated[
+        bool, typer.Option("--no-checkpoint", help="Keep no state, which may be large.")
+    ] = False,
+    devices: Annotated[
+        str | None, typer.Option(help="Share the members among so many devices, or all.")
+    ] = None,
     figure: FigurePath = None,
     no_figure: NoFigure = False,
 ) -> None:
     """Assimilate a file of observations, and write the result and a figure."""
     figure = figure_path(out, figure, no_figure)
     runtime.use_float64()
+    from jaxda.core.status import enforce
     from jaxda.io.experiment import load_experiment
-    from jaxda.io.output import check_outputs, write_netcdf
+    from jaxda.io.journal import Journal
+    from jaxda.io.long_run import run_to_file
+    from jaxda.io.output import check_outputs
+    from jaxda.io.stored import read_result
 
     loaded = load_experiment(experiment)
     outputs = [out] if figure is None else [out, figure]
     check_outputs(outputs, loaded.files)
     print(*loaded.describe(), sep="\n", flush=True)
 
-    result = loaded.run(progress=runtime.is_watched())
-    print(*_summary(loaded, result), sep="\n", flush=True)
-    write_netcdf(loaded.dataset(result), out)
-    print(f"Wrote {out}")
-    if figure is not None:
-        _draw(loaded, result, figure)
+    journal = Journal(out, loaded.identity, keeps_state=not no_checkpoint)
+    shared: Any = int(devices) if devices and devices.isdecimal() else devices
+    wrote = run_to_file(
+        loaded,
+        journal,
+        resume=resume,
+        stretch=checkpoint_every,
+        devices=shared,
+        progress=runtime.is_watched(),
+        say=partial(print, flush=True),
+    )
+    assert journal.state is not None
+    result, observed = read_result(out, loaded, journal.state, journal.entry, figure is not None)
+    enforce(result.status, result.axis, None)
+    print(*_summary(loaded, result), sep="\n")
+    print(f"Wrote {out}" if wrote else f"{out} is up to date.", flush=True)
+    if figure is not None and result.mean is None:
+        print("The result is too large to draw, so there is no figure.")
+    elif figure is not None:
+        _draw(loaded, result, observed, figure)
 
 
 def _summary(experiment: "Experiment", result: "Result") -> list[str]:
@@ -52,9 +86,11 @@ def _summary(experiment: "Experiment", result: "Result") -> list[str]:
         return lines
 
     misses, expected = np.asarray(result.innovation), np.asarray(result.innovation_variance)
-    groups = list(zip(experiment.observations.names, misses.T, expected.T, strict=True))
-    if len(groups) > _MOST_LISTED:
-        groups = [(f"all {len(groups)} columns", misses, expected)]
+    names = experiment.observations.names
+    if names is None or len(names) > _MOST_LISTED:
+        groups = [(f"all {len(names)} columns" if names else "all points", misses, expected)]
+    else:
+        groups = list(zip(names, misses.T, expected.T, strict=True))
     for name, miss, variance in groups:
         if (seen := ~np.isnan(miss)).any():
             squares = miss[seen] ** 2
@@ -66,10 +102,11 @@ def _summary(experiment: "Experiment", result: "Result") -> list[str]:
     return lines
 
 
-def _draw(experiment: "Experiment", result: "Result", path: Path) -> None:
+def _draw(experiment: "Experiment", result: "Result", observed: "Observations", path: Path) -> None:
     from jaxda import plot
 
-    figure = plot.estimate(
-        result, experiment.observations, model=experiment.model, names=experiment.observations.names
-    )
+    if experiment.observations.positions is None:
+        figure = plot.estimate(result, observed, model=experiment.model, names=observed.names)
+    else:
+        figure = plot.estimate(result)
     write_figure(figure, path)

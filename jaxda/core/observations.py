@@ -116,7 +116,7 @@ class Observations(eqx.Module):
         slots[order] = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
 
         def padded(name: str, column: Any, most_axes: int = 1) -> np.ndarray:
-            column = _host_numbers(name, column)
+            column = host_numbers(name, column)
             if column.shape[:1] != rows.shape or column.ndim > most_axes:
                 raise InputError(
                     f"{name} needs one item for each of the {len(rows)} rows, but has shape "
@@ -161,7 +161,7 @@ class Observations(eqx.Module):
         return Observations(self.axis[chosen], values, noise, inputs, **labels)
 
 
-def _host_numbers(name: str, value: Any) -> np.ndarray:
+def host_numbers(name: str, value: Any) -> np.ndarray:
     try:
         return np.ma.filled(np.ma.asarray(value, np.float64), np.nan)
     except (TypeError, ValueError) as error:
@@ -169,7 +169,7 @@ def _host_numbers(name: str, value: Any) -> np.ndarray:
 
 
 def _checked_positions(value: Any, values: Array) -> HostArray:
-    positions = _host_numbers("positions", value)
+    positions = host_numbers("positions", value)
     if positions.shape[:2] != values.shape or positions.ndim > 3 or positions.size == 0:
         raise InputError(
             f"positions must have the shape of the values, {values.shape}, perhaps with an axis of "

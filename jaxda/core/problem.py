@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxda.core import devices
 from jaxda.core.arguments import instance_of
 from jaxda.core.covariance import Covariance, DenseCovariance, DiagonalCovariance
 from jaxda.core.distributions import Distribution
 from jaxda.core.dynamics import DelayDynamics, Dynamics
 from jaxda.core.errors import InputError
 from jaxda.core.evidence import Evidence
+from jaxda.core.grid import Grid
 from jaxda.core.layout import Inputs, Layout
 from jaxda.core.noise import as_covariance
 from jaxda.core.observer import DensityObserver, GaussianObserver, Observer
@@ -52,6 +54,16 @@ class StateSpaceModel(eqx.Module):
         """The model time at which `initial` holds, for a record with these times."""
         return float(axis.values[0]) if self.start is None else axis.locate("start", self.start)
 
+    def grid(self) -> Grid:
+        """The dynamics' sites, or else the indices of the state's arrays."""
+        if (own := self.dynamics.sites()) is not None:
+            return own
+        if len(shapes := set(self.initial.layout.shapes)) > 1:
+            raise InputError(
+                "Say where the state's entries lie: give the model grid=da.Grid(positions)."
+            )
+        return Grid.regular(shapes.pop() or (1,))
+
 
 class Problem(eqx.Module):
     """A model on flat states, with its covariances factorised. Build it outside the time loop."""
@@ -79,6 +91,14 @@ class Problem(eqx.Module):
         self.observation_noise = None
         if isinstance(observer, GaussianObserver):
             predicted = jax.eval_shape(lambda: observer.predict(*example))
+            if cycle.network is not None:
+                if predicted.size != (sites := len(model.grid().positions)):
+                    raise InputError(
+                        "Observations with positions read one field, so the operator must give a "
+                        f"value for each of the grid's {sites} sites, but it gives "
+                        f"{predicted.size}. Pick the field with observe.Subset or observe.Function."
+                    )
+                predicted = jax.eval_shape(cycle.network.interpolate, predicted)
             if cycle.value is not None and predicted.shape != cycle.value.shape:
                 raise InputError(
                     f"The observation operator gives {predicted.size} values at a time (shape "
@@ -129,16 +149,17 @@ class Problem(eqx.Module):
     ) -> Float[Array, "M n"]:
         """`step` for every member, with noise drawn from the cycle's key."""
         white = calm = jnp.zeros((len(members), self.white_size), members.dtype)
+
+        def draw() -> Array:
+            drawn = jax.random.normal(jax.random.fold_in(key, index), calm.shape, calm.dtype)
+            return devices.split(drawn, len(members))
+
         if self.white_size:
             # The branch is always taken. It keeps XLA from fusing the draw into every stage of
             # the step and so repeating it, which an optimization_barrier does not on a CPU.
-            white = jax.lax.cond(
-                cycle.steps >= 0,
-                lambda: jax.random.normal(jax.random.fold_in(key, index), calm.shape, calm.dtype),
-                lambda: calm,
-            )
+            white = jax.lax.cond(cycle.steps >= 0, draw, lambda: calm)
         step = jax.vmap(lambda x, w, past: self.step(x, w, cycle, index, inputs, past))
-        return step(members, white, past)
+        return devices.by_shares(step, members, white, past)
 
     def propagate(
         self, members: Float[Array, "M n"], cycle: Cycle, inputs: Inputs, key: PRNGKeyArray
@@ -152,7 +173,10 @@ class Problem(eqx.Module):
         """The noise-free observation of one state."""
         observer = self.model.observation
         assert isinstance(observer, GaussianObserver)
-        return observer.predict(cycle.time, self.layout.unflatten(x), cycle.inputs).astype(x.dtype)
+        values = observer.predict(cycle.time, self.layout.unflatten(x), cycle.inputs).astype(
+            x.dtype
+        )
+        return values if cycle.network is None else cycle.network.interpolate(values)
 
     def noise_at(self, cycle: Cycle) -> Covariance:
         """The covariance of the cycle's observation."""
@@ -176,7 +200,7 @@ class Problem(eqx.Module):
             ).astype(members.dtype)
             observed = ~jnp.isnan(y).reshape(terms.shape[1], -1).all(axis=1)
             return Evidence(terms, jnp.zeros_like(terms[0]), observed)
-        predicted = jax.vmap(lambda x: self.predict(x, cycle))(members)
+        predicted = devices.by_shares(jax.vmap(lambda x: self.predict(x, cycle)), members)
         return Evidence.gaussian(predicted, y, self.noise_at(cycle))
 
     def draw_observation(

@@ -8,13 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxda.core import limits
 from jaxda.core.dynamics import Dynamics
 from jaxda.core.errors import InputError
 from jaxda.core.layout import Inputs
 from jaxda.core.loops import Body, Carry, repeat_up_to
+from jaxda.core.network import Network
 from jaxda.core.times import TimeAxis
-
-MAX_STEPS = 10**9
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ class Cycle(eqx.Module):
     value: Float[Array, " p"] | None
     noise: Float[Array, "..."] | None
     stepping: Stepping = eqx.field(static=True)
+    network: Network | None = None  # if the observations' positions change
 
 
 def plan_cycles(
@@ -69,6 +70,7 @@ def plan_cycles(
     inputs: Inputs,
     values: Array | None = None,
     noise: Array | None = None,
+    network: Network | None = None,
 ) -> Cycle:
     """The cycles from `start` through `axis`. Differences are taken here, in float64."""
     times = axis.values
@@ -77,12 +79,15 @@ def plan_cycles(
     sizes = (times - starts) / np.maximum(counts, 1)
     sizes = np.where((counts > 0) & dynamics.continuous, sizes, dynamics.dt)
     arrays = (starts, times, sizes, counts.astype(np.int32))
-    return Cycle(*arrays, inputs, values, noise, Stepping.of(counts))  # pyright: ignore
+    return Cycle(*arrays, inputs, values, noise, Stepping.of(counts), network)  # pyright: ignore
 
 
 def step_axis(cycles: Cycle, axis: TimeAxis, with_start: bool) -> tuple[TimeAxis, np.ndarray]:
     """The time of every model step, and its row when each cycle's steps end a block of `bound`."""
     counts, bound = np.asarray(cycles.steps), cycles.stepping.bound
+    total = int(counts.sum(dtype=np.int64))
+    remedy = "Check the times and dt, or ask for estimates at the observations' times only."
+    limits.check_fits(f"A row for each of {total:.3g} model steps", 64 * total, remedy)
     cycle = np.repeat(np.arange(len(counts)), counts)
     to_go = np.cumsum(counts)[cycle] - 1 - np.arange(len(cycle))
     early = to_go * np.asarray(cycles.step_size)[cycle]
@@ -102,10 +107,16 @@ def _step_counts(dynamics: Dynamics, axis: TimeAxis, starts: np.ndarray) -> np.n
             f"start is at model time {starts[0]:.12g}, after the first time, {axis.label(0)}. "
             "Move start back, or drop the earlier times."
         )
-    if ratios.max() > MAX_STEPS:
+    if ratios.max() > limits.MOST_STEPS_BETWEEN_TIMES:
         raise InputError(
             f"Reaching time {axis.label(int(ratios.argmax()))} takes {ratios.max():.3g} steps of "
-            f"dt = {dt:g}; the limit is {MAX_STEPS:.0e}. Check that time, start and their units."
+            f"dt = {dt:g}; the limit is {limits.MOST_STEPS_BETWEEN_TIMES:.0e}. Check that time, "
+            "start and their units."
+        )
+    if ratios.sum() > limits.MOST_STEPS:
+        raise InputError(
+            f"The times up to {axis.label(-1)} take {ratios.sum():.3g} steps of dt = {dt:g}; the "
+            f"limit is {limits.MOST_STEPS:.0e}. Check dt and the units of the times."
         )
     if dynamics.continuous:
         counts = np.maximum(np.ceil(ratios - slack), ratios > 0)

@@ -8,9 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxda.core.arguments import cast_floats, instance_of, one_of, random_key, whole_number
+from jaxda.core.devices import Devices, check_divides, mesh_of, sharing, split
 from jaxda.core.distributions import Samples
 from jaxda.core.errors import InputError
 from jaxda.core.layout import Inputs
@@ -19,6 +21,7 @@ from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.schedule import Cycle, plan_cycles
 from jaxda.core.status import Fault, first_fault
 from jaxda.filters import requirements
+from jaxda.filters.budget import Budget
 from jaxda.filters.method import Belief, Marginal, Method, Window, all_finite
 from jaxda.filters.streams import Stream
 
@@ -98,6 +101,7 @@ class Assimilator(eqx.Module):
     members: int = eqx.field(static=True)
     window: Window = eqx.field(static=True)
     save: frozenset[str] = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -109,6 +113,7 @@ class Assimilator(eqx.Module):
         lag: int = 0,
         lag_steps: int | None = None,
         save: str | Iterable[str] | None = None,
+        devices: Devices = None,
     ) -> None:
         check_problem(model, observations, method)
         name = type(method).__name__
@@ -116,26 +121,40 @@ class Assimilator(eqx.Module):
         length, by_steps = lag_argument(lag, lag_steps)
         self.window = Window(whole_number("lag", length, 0), by_steps, model.dynamics.memory)
         self.save = save_argument(save, method.has_members)
+        self.mesh = mesh_of(devices)
+        check_divides(self.mesh, self.members, name)
         requirements.invertible_noise(model, observations)
-        intervals = np.diff(observations.times)
-        interval = float(np.median(intervals)) if len(intervals) else model.dynamics.dt
-        method = method.prepare(model, observations, self.window.ages(interval, model.dynamics.dt))
 
-        data = observations.inputs, observations.values, observations.noise
-        start = model.start_time(observations.axis)
-        model, self.method, data = cast_floats((model, method, data), model.initial.dtype)
-        self.cycles = plan_cycles(model.dynamics, observations.axis, start, *data)
+        network = requirements.network_of(model, observations)
+        data = observations.inputs, observations.values, observations.noise, network
+        start, dtype = model.start_time(observations.axis), model.initial.dtype
+        self.cycles = plan_cycles(
+            model.dynamics, observations.axis, start, *cast_floats(data, dtype)
+        )
         # The cycles now hold the start, which would otherwise be compiled into the loop.
-        self.model = replace(model, start=None)
+        self.model = replace(cast_floats(model, dtype), start=None)
+        self.budget.check_belief()
+
+        intervals = np.diff(observations.times)
+        lone = observations.times[0] - start or model.dynamics.dt
+        interval = float(np.median(intervals) if len(intervals) else lone)
+        ages = self.window.ages(interval, model.dynamics.dt)
+        self.method = cast_floats(method.prepare(model, observations, ages), dtype)
         requirements.resolvable_times(self.model, self.cycles, observations.times)
+
+    @property
+    def budget(self) -> Budget:
+        steps = self.cycles.stepping.bound
+        return Budget.of(self.model, self.members, self.window, steps, self.save, self.mesh)
 
     def init(self, key: Any = None) -> FilterState:
         """The state before the first cycle."""
         key = random_key(0 if key is None and not self.method.has_members else key)
         cycle = first_row(self.cycles)
         problem = Problem(self.model, cycle)
-        belief = self.method.start(problem, self.members, Stream.INITIAL.key(key))
-        belief = belief.with_lag(self.window.lag, self.window.by_steps)
+        with sharing(self.mesh):
+            belief = self.method.start(problem, self.members, Stream.INITIAL.key(key))
+            belief = split(belief.with_lag(self.window.lag, self.window.by_steps), self.members)
         return FilterState(belief, cycle.inputs, jnp.int32(0), key)
 
     @property
@@ -143,7 +162,12 @@ class Assimilator(eqx.Module):
         """`step(state, cycle)` forecasts to the cycle's time and assimilates its observation."""
         # A property, so that the covariances are factorised once and not in every cycle.
         problem = Problem(self.model, first_row(self.cycles))
-        return lambda state, cycle: self._step(problem, state, cycle)
+
+        def step(state: FilterState, cycle: Cycle) -> tuple[FilterState, Record]:
+            with sharing(self.mesh):
+                return self._step(problem, state, cycle)
+
+        return step
 
     def _step(
         self, problem: Problem, state: FilterState, cycle: Cycle
@@ -152,13 +176,14 @@ class Assimilator(eqx.Module):
         prior = self.method.forecast(
             problem, belief, cycle, inputs, Stream.FORECAST.key(key, number)
         )
-        smoothed = None
+        prior, smoothed = split(prior, self.members), None
         if self.window.by_steps:
             smoothed = prior.oldest(cycle.stepping.bound)
             prior = prior.with_lag(self.window.lag, by_steps=True)
         posterior, report = self.method.analyze(
             problem, prior, cycle, Stream.ANALYSIS.key(key, number)
         )
+        posterior = split(posterior, self.members)
         if self.window.lag and not self.window.by_steps:
             smoothed = first_row(posterior.oldest(1))
 

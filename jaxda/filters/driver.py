@@ -10,24 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxda.core.arguments import flag, instance_of, is_traced, random_key
-from jaxda.core.bounds import with_fields
+from jaxda.core.arguments import flag, is_traced, random_key
+from jaxda.core.callbacks import unwrapped_failures
+from jaxda.core.devices import Devices, readable
 from jaxda.core.observations import Observations
 from jaxda.core.problem import StateSpaceModel
 from jaxda.core.result import Estimate, Result
-from jaxda.core.schedule import Cycle, plan_cycles, step_axis
+from jaxda.core.schedule import Cycle
 from jaxda.core.status import Status, enforce
 from jaxda.core.times import TimeAxis
-from jaxda.filters.assimilator import Assimilator, FilterState, Record, check_problem, lag_argument
+from jaxda.filters.assimilator import Assimilator, FilterState, Record, lag_argument
 from jaxda.filters.checkpoint import Checkpoint
+from jaxda.filters.fingerprint import Fingerprint
 from jaxda.filters.method import Marginal, Method
+from jaxda.filters.planning import plan_run
 from jaxda.filters.progress import progress_bar, tick
 
-# A window this short is never cut to fit the record, so that a run fed one observation at a time
-# keeps one shape, and one compiled program.
-_SHORT_WINDOW = 64
 _COLLAPSED_ESS = 1.5
 _LOST_MISFIT = 6.0
 _FEWEST_TO_JUDGE = 10
@@ -44,6 +44,7 @@ def assimilate(
     key: Any = None,
     save: str | Iterable[str] | None = None,
     resume: Checkpoint | None = None,
+    devices: Devices = None,
     throw: bool = True,
     progress: bool = False,
 ) -> Result:
@@ -61,41 +62,30 @@ def assimilate(
         key: a random key or a seed; `Kalman` needs none, and a resumed run keeps its own.
         save: any of "ensemble", "covariance" and "forecast", to keep as well as the moments.
         resume: the `state` of an earlier result, to go on from instead of `model.initial`.
+        devices: share the members among "all" devices of every process, so many, or those listed.
         throw: raise `DivergenceError` if the run fails, and warn of doubtful results. If false,
             both are left in `result.status`.
         progress: show a progress bar.
     """
-    check_problem(model, observations, method)
-    length, by_steps = lag_argument(lag, lag_steps)
-    name, axis, earlier = type(method).__name__, observations.axis, 0
-    if resume is not None:
-        instance_of("resume", resume, Checkpoint, "the state of an earlier result, result.state")
-        axis, earlier = axis.following(resume.axis), len(resume.axis)
-        observations = _on_axis(observations, axis)
-        model = replace(model, start=resume.time)
-        members = resume.members if members is None else members
-        key = resume.carry.key if key is None else key
+    settings: dict[str, Any] = {"members": members, "lag": lag, "lag_steps": lag_steps}
+    run, carry, axis, smoothed_axis, rows = plan_run(
+        model, observations, method, save=save, resume=resume, devices=devices, **settings
+    )
+    run.budget.check_history(len(axis))
+    if key is None and (carry is not None or not method.has_members):
+        key = 0 if carry is None else carry.key
+    name, key, window = type(method).__name__, random_key(key), run.window.lag
 
-    smoothed_axis, rows = axis, None
-    if by_steps:
-        cycles = plan_cycles(model.dynamics, axis, model.start_time(axis), None)
-        smoothed_axis, rows = step_axis(cycles, axis, with_start=resume is None)
-    # A window needs no more room than every time so far, with the initial state and its history.
-    times = earlier + len(smoothed_axis)
-    room = times + by_steps * model.dynamics.memory
-    window = room if length == "all" else min(length, max(room, _SHORT_WINDOW))
-    lags: dict[str, Any] = {"lag_steps" if by_steps else "lag": window}
-    run = Assimilator(model, observations, method, members=members, save=save, **lags)
-    if resume is not None:
-        settings = {"method": name, "members": run.members, "lag": lag, "lag_steps": lag_steps}
-        resume.check_continues(model, observations.inputs, **settings)
-    key = random_key(0 if key is None and not method.has_members else key)
-
-    extent = _Extent(len(smoothed_axis), min(window, earlier), slides=window < times - 1)
-    carry = None if resume is None else resume.carry
-    with progress_bar(name, len(axis)) if flag("progress", progress) else nullcontext() as bar:
-        outcome = _run(run, carry, key, bar, extent, rows)
-        if progress and not is_traced(outcome):
+    earlier = 0 if resume is None else len(resume.axis)
+    slides = window < earlier + len(smoothed_axis) - 1
+    extent = _Extent(len(smoothed_axis), min(window, earlier), slides)
+    watching = progress_bar(name, len(axis)) if flag("progress", progress) else nullcontext()
+    with watching as bar, unwrapped_failures():
+        arguments = run, carry, key, bar, extent, rows
+        if run.budget.is_doubtful and not is_traced(arguments):
+            run.budget.check_compiled(_run.lower(*arguments).compile().compiled, name)  # pyright: ignore
+        outcome = _run(*arguments)
+        if (progress or model.dynamics.on_host) and not is_traced(outcome):
             jax.block_until_ready(outcome)
     if flag("throw", throw):
         outcome = enforce(outcome.status, axis, outcome)
@@ -105,7 +95,7 @@ def assimilate(
 
     records = outcome.records
     seen = smoothed_axis if resume is None else resume.axis.joined(smoothed_axis)
-    settings = model.initial.layout, name, run.members, lag, lag_steps
+    kind = model.initial.layout, name, run.members, lag, lag_steps
     return Result(
         axis,
         *records.filtered,
@@ -118,13 +108,9 @@ def assimilate(
         innovation=records.innovation,
         innovation_variance=records.innovation_variance,
         status=outcome.status,
-        state=Checkpoint(outcome.carry, seen[-window - 1 :], *settings),
-        lag=length,
+        state=Checkpoint(outcome.carry, Fingerprint.of(model, method), seen[-window - 1 :], *kind),
+        lag=lag_argument(lag, lag_steps)[0],
     )
-
-
-def _on_axis(observations: Observations, axis: TimeAxis) -> Observations:
-    return with_fields(observations, axis=axis)
 
 
 class _Extent(NamedTuple):
@@ -166,7 +152,7 @@ def _run(
 
     carry, records = lax.scan(body, carry, (run.cycles, jnp.arange(count, dtype=jnp.int32)))
     if not (lag or by_steps):
-        return _Outcome(carry, records, None, status_of(records))
+        return _outcome(run, carry, records, None)
 
     def join(left: Array, inside: Array) -> Array:
         if by_steps:
@@ -182,7 +168,13 @@ def _run(
             lambda rows: rows[-extent.new - extent.revised : -extent.new], smoothed
         )
     records = records._replace(smoothed=jax.tree.map(lambda rows: rows[-extent.new :], smoothed))
-    return _Outcome(carry, records, revised, status_of(records))
+    return _outcome(run, carry, records, revised)
+
+
+def _outcome(
+    run: Assimilator, carry: FilterState, records: Record, revised: Marginal | None
+) -> _Outcome:
+    return _Outcome(carry, *readable((records, revised, status_of(records)), run.mesh))
 
 
 def status_of(records: Record) -> Status:
@@ -195,8 +187,16 @@ def status_of(records: Record) -> Status:
     if records.unconverged is not None:
         status = replace(status, unconverged=tally(records.unconverged))
     if records.innovation is not None and records.innovation_variance is not None:
-        late = 3 * len(records.fault) // 4
-        misfit = jnp.nanmean(records.innovation[late:] ** 2 / records.innovation_variance[late:], 1)
-        judged, missed = tally(~jnp.isnan(misfit)), tally(misfit > _LOST_MISFIT)
-        status = replace(status, lost_track=(judged >= _FEWEST_TO_JUDGE) & (2 * missed > judged))
+        lost = has_lost_track(records.innovation, records.innovation_variance)
+        status = replace(status, lost_track=lost)
     return status
+
+
+@jax.jit
+def has_lost_track(
+    innovation: Float[Array, "T p"], expected_variance: Float[Array, "T p"]
+) -> Bool[Array, ""]:
+    late = 3 * len(innovation) // 4
+    misfit = jnp.nanmean(innovation[late:] ** 2 / expected_variance[late:], 1)
+    judged, missed = jnp.sum(~jnp.isnan(misfit)), jnp.sum(misfit > _LOST_MISFIT)
+    return (judged >= _FEWEST_TO_JUDGE) & (2 * missed > judged)

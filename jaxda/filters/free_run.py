@@ -1,6 +1,6 @@
 """Run a model with no analysis: to make a twin experiment, or to forecast."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxda.core.arguments import cast_floats, flag, instance_of, random_key
+from jaxda.core import limits
+from jaxda.core.arguments import cast_floats, flag, instance_of, is_traced, random_key
+from jaxda.core.callbacks import unwrapped_failures
+from jaxda.core.devices import Devices, check_divides, mesh_of, readable, sharing, split
 from jaxda.core.layout import Inputs, State
-from jaxda.core.observations import Observations, covariates
+from jaxda.core.network import Network
+from jaxda.core.observations import Observations, covariates, host_numbers
 from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.result import Estimate, Result
 from jaxda.core.schedule import Cycle, plan_cycles, step_axis
@@ -21,19 +26,32 @@ from jaxda.core.status import Fault, Status, enforce, first_fault
 from jaxda.core.times import TimeAxis
 from jaxda.filters import requirements
 from jaxda.filters.assimilator import FilterState, first_row, members_argument, save_argument
+from jaxda.filters.budget import Budget
 from jaxda.filters.checkpoint import Checkpoint
 from jaxda.filters.ensemble import EnsembleBelief
-from jaxda.filters.method import Marginal, all_finite
+from jaxda.filters.method import Marginal, Window, all_finite
 from jaxda.filters.streams import Stream
 
 
 def _plan(
-    model: StateSpaceModel, axis: TimeAxis, start: float, inputs: Inputs, noise: Array | None = None
+    model: StateSpaceModel,
+    axis: TimeAxis,
+    start: float,
+    inputs: Inputs,
+    noise: Array | None = None,
+    network: Network | None = None,
 ) -> tuple[StateSpaceModel, Cycle]:
-    model, inputs, noise = cast_floats((model, inputs, noise), model.initial.dtype)
-    cycles = plan_cycles(model.dynamics, axis, start, inputs, noise=noise)
+    model, *data = cast_floats((model, inputs, None, noise, network), model.initial.dtype)
+    cycles = plan_cycles(model.dynamics, axis, start, *data)
     requirements.resolvable_times(model, cycles, axis.values)
     return replace(model, start=None), cycles
+
+
+def _finished(model: StateSpaceModel, run: Callable[[], Any]) -> Any:
+    with unwrapped_failures():
+        outputs = run()
+        waits = model.dynamics.on_host and not is_traced(outputs)
+        return jax.block_until_ready(outputs) if waits else outputs
 
 
 def simulate(
@@ -43,15 +61,16 @@ def simulate(
     key: Any,
     inputs: Any = None,
     noise: Any = None,
+    positions: Any = None,
     time_unit: Any = None,
     every_step: bool = False,
     throw: bool = True,
 ) -> tuple[State, Observations]:
     """Draw one true trajectory from the model, and noisy observations of it.
 
-    `inputs`, `noise` and `time_unit` are as in `Observations`. The key may be the one that you give
-    to `assimilate`: the two draw from separate streams. With `every_step`, the truth is given
-    at the start and at every model step: the times of `smoothed` under `lag_steps`.
+    `inputs`, `noise`, `positions` and `time_unit` are as in `Observations`. The key may be the one
+    that you give to `assimilate`: the two draw from separate streams. With `every_step`, the truth
+    is given at the start and at every model step: the times of `smoothed` under `lag_steps`.
 
     Returns:
         The true states, with a leading axis of length T, and the observations.
@@ -62,16 +81,26 @@ def simulate(
     axis, key = TimeAxis.parse(times, time_unit), random_key(key)
     inputs = covariates(inputs, len(axis))
     start = model.start_time(axis)
-    if noise is not None:
+    network = None
+    if positions is not None:
+        places = np.atleast_3d(host_numbers("positions", positions))
+        blank = np.where(np.isfinite(places).all(axis=2), 0, np.nan)
+        record = Observations(axis, blank, noise, positions=places)
+        noise, network = record.noise, requirements.network_of(model, record)
+    elif noise is not None:
         columns = _columns(*_plan(model, axis, start, inputs))
         noise = Observations(axis, np.zeros((len(axis), columns)), noise).noise
-    model, cycles = _plan(model, axis, start, inputs, noise)
-    rows = step_axis(cycles, axis, True)[1] if flag("every_step", every_step) else None
-    truth, values, status = _simulate(model, cycles, key, rows)
+    model, cycles = _plan(model, axis, start, inputs, noise, network)
+    count = len(axis) * (max(1, cycles.stepping.bound) if flag("every_step", every_step) else 1)
+    size = count * model.initial.layout.size * np.dtype(model.initial.dtype).itemsize
+    limits.check_fits("The true states", size, "Simulate fewer times.", limits.device_memory())
+    rows = step_axis(cycles, axis, True)[1] if every_step else None
+    truth, values, status = _finished(model, lambda: _simulate(model, cycles, key, rows))
     if flag("throw", throw):
         truth, values = enforce(status, axis, (truth, values))
     # Infinities are refused as observations; without `throw`, a failed run is all missing instead.
-    return truth, Observations(axis, jnp.where(jnp.isinf(values), jnp.nan, values), noise, inputs)
+    values = jnp.where(jnp.isinf(values), jnp.nan, values)
+    return truth, Observations(axis, values, noise, inputs, positions=positions)
 
 
 def _columns(model: StateSpaceModel, cycles: Cycle) -> int:
@@ -95,7 +124,9 @@ def _simulate(
         assert isinstance(belief, EnsembleBelief)
         x = belief.members[0]
         y = problem.draw_observation(x, cycle, Stream.TRUE_OBSERVATION.key(key, number))
-        fault = first_fault((~all_finite(x), Fault.FORECAST), (~all_finite(y), Fault.OBSERVATION))
+        unused = False if cycle.network is None else jnp.isnan(cycle.network.positions[:, 0])
+        sound, y = all_finite(jnp.where(unused, 0, y)), jnp.where(unused, jnp.nan, y)
+        fault = first_fault((~all_finite(x), Fault.FORECAST), (~sound, Fault.OBSERVATION))
         if by_steps:
             x = belief.trajectories[0, belief.shape.slots - cycle.stepping.bound :]
             belief = belief.with_lag(0, by_steps)
@@ -119,6 +150,7 @@ def forecast(
     inputs: Any = None,
     save: str | Iterable[str] | None = None,
     time_unit: Any = None,
+    devices: Devices = None,
     throw: bool = True,
 ) -> Estimate:
     """The law of the state at later times, with no further observations.
@@ -132,6 +164,7 @@ def forecast(
         inputs: the covariates at `times`, if the model has any.
         save: "ensemble" or "covariance", to keep as well as the moments.
         time_unit: as in `Observations`; by default, that of the run which is continued.
+        devices: as for `assimilate`.
         throw: raise `DivergenceError` if the forecast is not finite.
     """
     instance_of(
@@ -152,13 +185,18 @@ def forecast(
         axis = TimeAxis.parse(times, unit).following(state.axis)
         inputs = covariates(inputs, len(axis))
         settings = {} if members is None or not state.members else {"members": members}
-        state.check_continues(model, inputs, **settings)
-        start, carry, count = state.time, state.carry, state.members
+        state.check_continues(model, inputs, None, **settings)
+        start, carry, count = state.time, state.carry_for(inputs), state.members
         key = carry.key if key is None else key
     chosen = save_argument(save, has_members=count > 0)
-    marginals, status = _forecast(
-        *_plan(model, axis, start, inputs), carry, count, chosen, random_key(key)
-    )
+    mesh, (model, cycles) = mesh_of(devices), _plan(model, axis, start, inputs)
+    check_divides(mesh, count, "A Gaussian")
+    window = Window(memory=model.dynamics.memory)
+    budget = Budget.of(model, count, window, cycles.stepping.bound, chosen, mesh)
+    budget.check_belief()
+    budget.check_history(len(axis))
+    arguments = model, cycles, carry, count, chosen, random_key(key), mesh
+    marginals, status = _finished(model, lambda: _forecast(*arguments))
     if flag("throw", throw):
         marginals = enforce(status, axis, marginals)
     return Estimate(axis, *marginals, gaussian=count == 0)
@@ -172,6 +210,7 @@ def _forecast(
     members: int,
     save: frozenset[str],
     key: PRNGKeyArray,
+    mesh: Mesh | None,
 ) -> tuple[Marginal, Status]:
     problem = Problem(model, first_row(cycles))
     if carry is None:
@@ -181,10 +220,14 @@ def _forecast(
     def body(state: FilterState, cycle: Cycle) -> tuple[FilterState, tuple[Marginal, Array]]:
         belief, inputs, number, _ = state
         belief = belief.advance(problem, cycle, inputs, Stream.FORECAST.key(key, number))
+        belief = split(belief, members)
         marginal = belief.present()
         fault = first_fault((~all_finite(marginal.mean + marginal.variance), Fault.FORECAST))
         state = FilterState(belief, cycle.inputs, number + 1, key)
         return state, (marginal.kept(save, problem.layout), fault)
 
-    _, (marginals, faults) = lax.scan(body, carry._replace(belief=carry.belief.with_lag(0)), cycles)
-    return marginals, Status.of(faults)
+    with sharing(mesh):
+        carry = carry._replace(belief=split(carry.belief.with_lag(0), members))
+        _, (marginals, faults) = lax.scan(body, carry, cycles)
+    results = marginals, Status.of(faults)
+    return readable(results, mesh)

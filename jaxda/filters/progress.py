@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,34 @@ _UPDATES = 200
 # The loop knows its bar by number, which is data: a new bar needs no new compilation.
 _open_bars: dict[int, Callable[[int], None]] = {}
 _numbers = itertools.count()
+_whole: ContextVar[Callable[[int], None] | None] = ContextVar("whole", default=None)
+
+
+@contextmanager
+def as_part_of(bar: Int[Array, ""] | None, done: int) -> Iterator[None]:
+    """Let a loop in this block move `bar` on from `done`, instead of showing one of its own."""
+    token = _whole.set(None if bar is None else lambda more: show(bar, done + more))
+    try:
+        yield
+    finally:
+        _whole.reset(token)
 
 
 @contextmanager
 def progress_bar(label: str, total: int) -> Iterator[Int[Array, ""]]:
     """Show a bar on standard error, and give the number by which `tick` finds it."""
+    whole, number = _whole.get(), next(_numbers)
+    with _shown(label, total) if whole is None else nullcontext(whole) as update:
+        _open_bars[number] = update
+        try:
+            yield jnp.int32(number)
+            jax.effects_barrier()
+        finally:
+            del _open_bars[number]
+
+
+@contextmanager
+def _shown(label: str, total: int) -> Iterator[Callable[[int], None]]:
     from rich import progress
     from rich.console import Console
 
@@ -29,15 +53,9 @@ def progress_bar(label: str, total: int) -> Iterator[Int[Array, ""]]:
         progress.MofNCompleteColumn(),
         progress.TimeRemainingColumn(elapsed_when_finished=True),
     )
-    number = next(_numbers)
     with progress.Progress(*columns, console=Console(stderr=True)) as bar:
         task = bar.add_task(label, total=total)
-        _open_bars[number] = lambda done: bar.update(task, completed=done)
-        try:
-            yield jnp.int32(number)
-            jax.effects_barrier()
-        finally:
-            del _open_bars[number]
+        yield lambda done: bar.update(task, completed=done)
 
 
 def show(bar: Int[ArrayLike, ""] | None, done: Int[ArrayLike, ""]) -> None:

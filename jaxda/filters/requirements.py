@@ -11,6 +11,7 @@ from jax.extend.core import Var
 from jaxda.core.arguments import is_traced
 from jaxda.core.covariance import Covariance, DiagonalCovariance, SpectralCovariance
 from jaxda.core.errors import AssimilationWarning, InputError
+from jaxda.core.network import Network, plan_network
 from jaxda.core.observations import Observations
 from jaxda.core.observer import GaussianObserver
 from jaxda.core.problem import Problem, StateSpaceModel
@@ -24,6 +25,24 @@ def gaussian_observations(method: object, model: StateSpaceModel) -> None:
             f"{type(model.observation).__name__}. Use a method that weights its members, such as "
             "ParticleFilter, or describe the observations with observe.Function."
         )
+
+
+def network_of(model: StateSpaceModel, observations: Observations) -> Network | None:
+    """How each time's observations read the model's grid, if their positions change."""
+    if observations.positions is None:
+        return None
+    if not isinstance(model.observation, GaussianObserver):
+        raise InputError(
+            "Observations with positions need an operator that gives a field, such as "
+            f"observe.Identity, not a {type(model.observation).__name__}."
+        )
+    noise = _noise_in_use(model, observations)
+    if noise is not None and (isinstance(noise, Covariance) or np.ndim(noise)):  # pyright: ignore
+        raise InputError(
+            "The observations' positions change, so the operator's noise must be one variance. "
+            "Give each observation's own to Observations."
+        )
+    return plan_network(model.grid(), observations)
 
 
 def _noise_in_use(model: StateSpaceModel, observations: Observations) -> object:

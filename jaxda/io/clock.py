@@ -25,7 +25,7 @@ _PARTS = (
 )
 _DAY_OF_YEAR = ("doy", "day of year", "dayofyear", "yday", "jday")
 _CLOCK = re.compile(r"\d\d?(:\d\d|\.\d\d\.\d\d)[\d:.,]*\s?([AP]M)?\s?[A-Z]*([-+][\d:]+)?", re.I)
-_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+.*|.*[a-z]{3}.*\d{4}", re.I)
+_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+.*|.*[a-z]{3}.*\d{4}|\d{5}|\d{8}", re.I)
 
 
 def time_columns(source: Source, time: Sequence[str], taken: Collection[int]) -> list[int]:
@@ -79,15 +79,20 @@ def joined(columns: Sequence[Column], options: ReadOptions, ndbc: bool) -> Colum
         return columns[0]
     name = " ".join(column.name for column in columns)
     columns = [replace(column, cells=column.as_text(), stored=None) for column in columns]
-    first = replace(columns[0], name=name, units="", zoned=ndbc)
+    first = replace(columns[0], name=name, units="", zoned=ndbc, is_joined=True)
 
     def as_text(*parts: pd.Series) -> Column:
         return replace(first, cells=parts[0].str.cat(list(parts[1:]), sep=" ").astype(object))
 
     if options.time_format is not None and "%" in options.time_format:
         return as_text(*(column.cells for column in columns))
-    if options.time_format is not None:
-        raise InputError(f'time_format = "{options.time_format}" needs the time in one column.')
+    if options.time_format == "number":
+        raise InputError('time_format = "number" needs the time in one column.')
+    if options.time_format == "excel":
+        days = np.datetime64("1899-12-30") + _part(columns[0], 61, 99999)
+        first = replace(first, cells=pd.Series(days.astype(str), dtype=object))
+    elif re.fullmatch(r"\d{5}", first.cells.iloc[0]):
+        raise columns[0].fault(0, 'may be the number of a day. If so, add time_format = "excel".')
     has_clock = _CLOCK.fullmatch(columns[-1].cells.iloc[0]) is not None
     if re.fullmatch(r"\d{1,4}", first.cells.iloc[0]):
         dates = _from_parts(columns[: len(columns) - has_clock], ndbc)
@@ -113,7 +118,7 @@ def _part(column: Column, low: int, high: int) -> np.ndarray:
     )
     codes, distinct = pd.factorize(column.cells)
     cells = pd.Series(distinct, dtype=object)
-    column.refuse(~matches(cells, r"\d{1,4}([.,]0+)?")[codes], complaint)
+    column.refuse(~matches(cells, r"\d{1,5}([.,]0+)?")[codes], complaint)
     values = np.array([int(re.split("[.,]", cell)[0]) for cell in cells])[codes]
     column.refuse((values < low) | (values > high), complaint)
     return values

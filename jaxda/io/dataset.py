@@ -104,6 +104,10 @@ def _leaves(state: Any) -> list[tuple[str, Any]]:
     ]
 
 
+def leaf_names(state: Any) -> list[str]:
+    return [name for name, _ in _leaves(state)]
+
+
 def _state_dims(state: Any, dims: Dims) -> dict[str, list[str]]:
     ranks = {name: leaf.ndim - 1 for name, leaf in _leaves(state)}
     if isinstance(dims, Mapping) and (unknown := set(dims) - set(ranks)):

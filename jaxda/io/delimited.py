@@ -64,8 +64,9 @@ class Delimited(Source):
         self.is_usgs = bool(self._top) and is_usgs_format_row(self._top[0])
 
     def sample(self, index: int) -> list[str]:
-        # The first row may hold units.
-        return [row[index].strip() for row in self._top[1:] or self._top if index < len(row)]
+        units = self.is_usgs or not any(re.search(r"\d\d", cell) for cell in chain(*self._top[:1]))
+        rows = self._top[units:] or self._top
+        return [row[index].strip() for row in rows if index < len(row)]
 
     def number_columns(self, clock: Sequence[int]) -> list[int]:
         if self.is_usgs:
@@ -154,11 +155,15 @@ def _find_header(
             if ndbc_time_columns(cells):
                 return _Header(number, candidate, cells)
             headings = Headings(cells)
-            words = sum(bool(cell) and not _NUMERIC.match(cell) for cell in cells)
+            words = sum(
+                not (cell.casefold() in MISSING_WORDS or _NUMERIC.match(cell)) for cell in cells
+            )
             found = sum(bool(headings.candidates(name)) for name in names if len(cells) > 1)
             fits = len(cells) > 1 and len(cells) == len(_cut(below, candidate))
             # A title may mention the names too, but it does not fit the data below.
             rank = (fits and found > 0, found, fits, words > 1, not commented, candidate != " ")
+            # A row of group names has fewer words than the header under it.
+            rank += (words * (not any(map(_NUMERIC.match, cells))) + 1,)
             if best_rank is None or rank > best_rank:
                 best, best_rank = _Header(number, candidate, cells), rank
         assert best_rank is not None

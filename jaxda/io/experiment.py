@@ -1,5 +1,6 @@
 """From an experiment file to the arguments of `assimilate`."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import xarray as xr
 
 from jaxda import observe
+from jaxda.core.bounds import with_fields
+from jaxda.core.devices import Devices
 from jaxda.core.distributions import Gaussian
 from jaxda.core.dynamics import Dynamics
 from jaxda.core.errors import InputError
@@ -19,13 +23,16 @@ from jaxda.core.observer import Observer
 from jaxda.core.problem import StateSpaceModel
 from jaxda.core.result import Result
 from jaxda.core.times import parse_moment
+from jaxda.filters.checkpoint import Checkpoint
 from jaxda.filters.driver import assimilate
 from jaxda.filters.method import Method
 from jaxda.io.dataset import to_dataset
+from jaxda.io.options import ReadOptions
 from jaxda.io.parts import build
+from jaxda.io.pieces import stacked_inputs
 from jaxda.io.read import Reading, read_record
 from jaxda.io.schema import ExperimentFile, MethodTable, ObservationsTable, parse_experiment
-from jaxda.io.text import read_text
+from jaxda.io.text import read_bytes, read_text
 from jaxda.io.user_code import UserCode, UserCodeError
 
 _RUN_KEYS = tuple(key for key in MethodTable.model_fields if key != "name")
@@ -69,19 +76,50 @@ class Experiment:
         with _named(f"{self.path}:"), self.code.blamed(), _within_memory():
             yield
 
-    def run(self, *, progress: bool = False) -> Result:
-        with self.running():
-            return assimilate(
-                self.model, self.observations, self.method, progress=progress, **self.options
-            )
+    @property
+    def smooths(self) -> bool:
+        return bool(self.settings.method.lag) or self.settings.method.lag_steps is not None
 
-    def dataset(self, result: Result) -> xr.Dataset:
+    @property
+    def identity(self) -> dict[str, Any]:
+        """By dotted key, all that must stay the same for a run to go on."""
+        # How the file is named and read does not matter: its values are compared themselves.
+        ignored: Any = {"format": True, "observations": {"file", "time", *ReadOptions.model_fields}}
+        given = self.settings.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
+        for file in self.code.files:
+            source = read_bytes(file).replace(b"\r\n", b"\n")
+            given[f"the checksum of {file.name}"] = hashlib.sha256(source).hexdigest()[:12]
+        return dict(_dotted(given))
+
+    def run(
+        self, rows: Observations, resume: Checkpoint | None, devices: Devices, progress: bool
+    ) -> Result:
+        """Assimilate some of the observations. A failure is left in the result's status."""
+        options = self.options | {"resume": resume, "devices": devices, "progress": progress}
+        with self.running():
+            result = assimilate(self.model, rows, self.method, throw=False, **options)
+            return jax.block_until_ready(result)
+
+    def dataset(self, result: Result, rows: Observations) -> xr.Dataset:
         """The result, with the observations and all that is needed to trace where it came from."""
-        dataset = to_dataset(result, observations=self.observations)
+        # Every stretch of a run has the same variables, whatever its own times.
+        shown = with_fields(result, lag="all") if self.smooths else result
+        dataset = to_dataset(shown, observations=rows)
         # Not as `units`, which readers of netCDF would try to decode as a calendar.
         dataset["time"].attrs["long_name"] = self.reading.time_name
-        dataset.attrs["experiment"] = self.text
+        if rows.inputs:
+            dataset["inputs"] = ("time", "input"), stacked_inputs(rows), {"long_name": "covariates"}
+            dataset.coords["input"] = np.array(sorted(rows.inputs), dtype=object)
+        dataset.attrs.update(lag=result.lag, experiment=self.text)
         return dataset
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _dotted(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,9 +18,9 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Refuse, before any work is done, a path that cannot or must not be written."""
     taken = dict.fromkeys(inputs, "an input of this run")
     for path in outputs:
-        target = _target(path)
+        target = resolved(path)
         for other, role in taken.items():
-            if _is_same(target, _target(other)):
+            if _is_same(target, resolved(other)):
                 raise InputError(f"Cannot write {path}: it is {role}. Choose another name.")
         if not target.parent.is_dir():
             raise InputError(f"Cannot write {path}: there is no folder {target.parent}.")
@@ -32,7 +32,7 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
             taken[path] = "another output of this run"
 
 
-def _target(path: Path) -> Path:
+def resolved(path: Path) -> Path:
     """Where a link leads: the file there is replaced, and the link stays."""
     return Path(os.path.realpath(path))
 
@@ -42,9 +42,9 @@ def _is_same(first: Path, second: Path) -> bool:
 
 
 @contextmanager
-def _draft(path: Path) -> Iterator[Path]:
+def _draft(path: Path, folder: Path | None = None) -> Iterator[Path]:
     # Beside the target, because a rename is atomic only within one file system.
-    draft = _target(path).with_name(f".jaxda-{secrets.token_hex(6)}{path.suffix}")
+    draft = (folder or resolved(path).parent) / f".jaxda-{secrets.token_hex(6)}{path.suffix}"
     try:
         draft.touch(exist_ok=False)
         try:
@@ -56,21 +56,40 @@ def _draft(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, which takes the place of `path` only if the block succeeds."""
-    target = _target(path)
-    with _draft(path) as draft:
+def replacing(path: Path, drafts: Path | None = None) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` only if the block succeeds.
+
+    `drafts` is a folder for it, on the same file system.
+    """
+    target = resolved(path)
+    with _draft(path, drafts) as draft:
         yield draft
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
+        _sync_folder(target.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut, where the system allows."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextmanager
+def netcdf_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:  # how the netCDF library reports a full disk
+        raise InputError(f"Cannot write {path}: {error}. Is the disk full?") from None
 
 
 def write_netcdf(dataset: "xarray.Dataset", path: Path) -> None:
-    with replacing(path) as draft:
-        try:
-            dataset.to_netcdf(draft, engine="netcdf4")
-        except RuntimeError as error:  # how the netCDF library reports a full disk
-            raise InputError(f"Cannot write {path}: {error}. Is the disk full?") from None
+    with replacing(path) as draft, netcdf_errors(path):
+        dataset.to_netcdf(draft, engine="netcdf4")

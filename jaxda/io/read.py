@@ -130,7 +130,7 @@ def read_record(
                 f"  note: one unit of model time is {time_unit}, the most common step "
                 "(see time_unit)"
             )
-        axis = TimeAxis.parse(np.unique(series.times), time_unit, origin)
+        axis = TimeAxis.parse(series.distinct_times, time_unit, origin)
     if table.transform:
         lines.append("  note: the state, the noise and the results are of the logarithms")
 

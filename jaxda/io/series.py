@@ -43,6 +43,10 @@ class Series:
     zoned: bool
     notes: tuple[str, ...]
 
+    @property
+    def distinct_times(self) -> np.ndarray:
+        return self.times[np.r_[True, self.times[1:] != self.times[:-1]]]
+
     def stack(self, names: Sequence[str]) -> np.ndarray:
         return np.column_stack([self.values[name] for name in names])
 
@@ -65,7 +69,7 @@ class Series:
 
     def common_step(self) -> tuple[str, int] | None:
         """The most common step, as text that `time_unit` accepts, and how many steps differ."""
-        steps = np.diff(np.unique(self.times))
+        steps = np.diff(self.distinct_times)
         if len(steps) == 0:
             return None
         if steps.dtype.kind == "f":
@@ -77,7 +81,7 @@ class Series:
         return (_duration(step) if steps.dtype.kind == "m" else f"{step:.12g}"), others
 
     def describe(self) -> list[str]:
-        rows, count = len(self.times), len(np.unique(self.times))
+        rows, count = len(self.times), len(self.distinct_times)
         span = f"at {count} times " * (count < rows)
         span += f"from {_moment(self.times[0])} to {_moment(self.times[-1])}"
         span += " UTC" * (self.times.dtype.kind == "M")
@@ -118,6 +122,8 @@ def read_series(
     with open_source(data, list(dict.fromkeys([*time, *names])), options) as source:
         clock, read = _columns(source, time, names, columns is None, options)
     notes = list(dict.fromkeys(source.notes))
+    if clock.is_joined and options.time_format == "excel":
+        options = options.model_copy(update={"time_format": None})  # joining has applied it
 
     numeric = [*read, *[clock] * holds_numbers(clock, options)]
     decimal = decimal_mark(numeric, source.separator, options)
@@ -152,6 +158,10 @@ def _columns(
         if not found:
             raise InputError(f"{source.label} has no column of numbers beside the time.")
         wanted = [(name, source.locate(name)) for name in found] + wanted
+        used = {*clock, *skipped, *(index for _, index in wanted)}
+        if left := [name for index, name in enumerate(headings) if name and index not in used]:
+            more = " and more" * (len(left) > _MOST_LISTED)
+            source.notes.append(f"not read: {', '.join(left[:_MOST_LISTED])}{more} (see columns)")
     titles = time if len(time) == len(clock) else [headings[k] or f"column {k + 1}" for k in clock]
     if len(time) != len(clock) and clock != [source.own_time]:
         source.notes.append(f"the times are from {', '.join(map(repr, titles))} (see time)")

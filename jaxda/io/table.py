@@ -29,6 +29,7 @@ class Column:
         zoned: its dates are known to be in UTC.
         missing: what its format writes for a missing value.
         codes_known: no other value can be such a code.
+        is_joined: it is a time made of several columns.
     """
 
     label: str
@@ -41,6 +42,7 @@ class Column:
     zoned: bool = False
     missing: tuple[str | float, ...] = ()
     codes_known: bool = False
+    is_joined: bool = False
 
     def where(self, row: int) -> str:
         return f"{self.row_word} {self.lines[row]}"
@@ -114,13 +116,11 @@ class Source(abc.ABC):
         return self.headings.locate(name, self.place, self.hint)
 
     def number_columns(self, clock: Sequence[int]) -> list[int]:
-        """The named columns, other than the time's, that begin with numbers or with gaps."""
+        """The named columns, other than the time's, whose first rows hold a number or nothing."""
 
         def holds_numbers(index: int) -> bool:
             cells = [cell for cell in self.sample(index) if cell.casefold() not in MISSING_WORDS]
-            numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
-            # Codes such as MM or Ice may stand for most of the values.
-            return not cells or 2 * len(set(numbers)) >= len(set(cells))
+            return not cells or any(map(_NUMBER.fullmatch, cells))
 
         named = (index for index, heading in enumerate(self.headings.headings) if heading)
         return [index for index in named if index not in clock and holds_numbers(index)]

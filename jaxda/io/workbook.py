@@ -44,12 +44,21 @@ def open_workbook(
             errors.append(error)
     if not found:
         raise errors[0] if errors else InputError(f"{path} is empty.")
+    # A sheet of notes is no rival to a table.
+    found = {title: source for title, source in found.items() if _has_numbers(source)} or found
     if len(found) > 1:
         raise InputError(
             f"{path} has a table on each of the sheets {', '.join(map(repr, found))}. Choose one, "
             f'as in sheet = "{next(iter(found))}".'
         )
     return next(iter(found.values()))
+
+
+def _has_numbers(source: Delimited) -> bool:
+    columns = range(len(source.headings.headings))
+    return len(columns) > 1 and any(
+        cell[:1].isdigit() for k in columns for cell in source.sample(k)
+    )
 
 
 def _sheets(path: Path, content: bytes, options: ReadOptions) -> dict[str, list[str]]:

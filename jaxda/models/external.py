@@ -41,8 +41,9 @@ class External(Dynamics):
     noise: Noise | None
     dt: float = eqx.field(static=True)
     grid: Grid | None = eqx.field(static=True)
-    vectorized: bool = eqx.field(static=True)
-    workers: int = eqx.field(static=True)
+    # These change no result, so a checkpoint does not depend on them.
+    vectorized: bool = eqx.field(static=True, metadata={"incidental": True})
+    workers: int = eqx.field(static=True, metadata={"incidental": True})
 
     on_host: ClassVar[bool] = True
 

@@ -134,7 +134,7 @@ def test_an_ensemble_smoother_through_a_real_buoy_record(run, shared_data):
         ('"kalman"', '"kalmann"', "unknown name 'kalmann' in [method]. Did you mean 'kalman'?"),
         ('"kalman"', '"etkf"', "members"),
         ("matrix = [[1.0]]", "", "[dynamics] needs the key 'matrix'"),
-        ('time = "year"', "", "[observations] needs the key 'time'"),
+        ('file = "nile.csv"', "", "[observations] needs the key 'file'"),
         ("noise = 15099.0", "", "needs exactly one of noise"),
         ("seed = 0", "format = 2\nnovelty = 1", "has format 2"),
         ("seed = 0", "seed = ", "not valid TOML: Invalid value (at line 6"),
@@ -229,7 +229,7 @@ def test_a_missing_experiment(run):
 
 
 def test_running_out_of_memory(run, monkeypatch):
-    def assimilate(*arguments, key, lag, progress):
+    def assimilate(*arguments, **options):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
 
     monkeypatch.setattr("jaxda.io.experiment.assimilate", assimilate)

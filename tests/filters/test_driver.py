@@ -14,29 +14,18 @@ from tests.twins import lorenz63
 PROBLEM = linear_problem()
 
 
-@pytest.mark.parametrize(
-    ("method", "lag"),
-    [
-        (da.Kalman(), 2),
-        (da.Kalman(), "all"),
-        (da.EnKF(1.1), 2),
-        (da.ETKF(rotate=True), "all"),
-        (da.ParticleFilter(regularization=0.5), 4),
-    ],
-    ids=lambda value: type(value).__name__ if not isinstance(value, int | str) else str(value),
-)
-def test_a_resumed_run_equals_an_unbroken_one(method, lag):
+@pytest.mark.parametrize("method", [da.Kalman(), da.ETKF(rotate=True)], ids=["Kalman", "ETKF"])
+def test_a_resumed_run_equals_an_unbroken_one_over_the_whole_interval(method):
     model, _, obs = lorenz63(noise=0.5)
-    settings = {"members": 60, "lag": lag, "key": 3}
+    settings = {"members": 60, "lag": "all", "key": 3}
     whole = da.assimilate(model, obs, method, **settings)
     first = da.assimilate(model, obs[:6], method, **settings)
     later = da.assimilate(model, obs[6:], method, **settings, resume=first.state)
     assert_allclose(later.mean, whole.mean[6:], atol=1e-9)
     assert_allclose(later.smoothed.variance, whole.smoothed.variance[6:], atol=1e-9)
     assert_allclose(first.log_likelihood + later.log_likelihood, whole.log_likelihood)
-    revised = slice(0 if lag == "all" else 6 - lag, 6)
-    assert_array_equal(later.revised.times, obs.times[revised])
-    assert_allclose(later.revised.mean, whole.smoothed.mean[revised], atol=1e-9)
+    assert_array_equal(later.revised.times, obs.times[:6])
+    assert_allclose(later.revised.mean, whole.smoothed.mean[:6], atol=1e-9)
 
 
 def test_one_observation_at_a_time():

@@ -212,6 +212,12 @@ def test_usgs_local_times_across_a_change_of_the_clocks():
     ("content", "message", "options", "first"),
     [
         ("when,y\n45301.5,1\n45302,2\n", '"excel"', {"time_format": "excel"}, "2024-01-10T12"),
+        (
+            "Site,,Values\ndate,time,y\n45301,06:00,1\n45302,06:00,2\n",
+            '"excel"',
+            {"time_format": "excel"},
+            "2024-01-10T06",
+        ),
         ("Datum,y\n3654,1\n3655,2\n", '"excel"', {"time_format": "excel"}, "1910-01-01"),
         (
             "id,time,y\nA,2024-01-01,5\nB,2024-01-01,1\nB,2024-01-02,2\n",
@@ -229,8 +235,8 @@ def test_usgs_local_times_across_a_change_of_the_clocks():
 )
 def test_a_doubtful_time_names_the_option_that_settles_it(content, message, options, first):
     with pytest.raises(da.InputError, match=message):
-        text(content, "y")
-    obs = text(content, "y", **options)
+        text(content)
+    obs = text(content, **options)
     assert obs.dates[0] == np.datetime64(first)
     assert_array_equal(obs.values, [[1], [2]])
 

@@ -11,9 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.arguments import flag, random_key, real_array, whole_number
+from jaxda.core.callbacks import unwrapped_failures
+from jaxda.core.devices import Devices, by_shares, mesh_of, readable, sharing
 from jaxda.core.errors import InputError
 from jaxda.core.observations import Observations
 from jaxda.core.problem import StateSpaceModel
@@ -49,6 +52,7 @@ def sweep(
     lag: int = 0,
     burn_in: int = 0,
     batch: int | None = None,
+    devices: Devices = None,
     progress: bool = False,
 ) -> "xarray.Dataset":
     """Run every combination of the values in `grid`, once for each seed, under `vmap`.
@@ -62,7 +66,9 @@ def sweep(
         seeds: how many, or which; the run for a seed is that of `assimilate(key=seed)`.
         lag: how many later observations the smoothed scores use.
         burn_in: how many leading times to leave out of the scores.
-        batch: how many runs to make at once; by default as many as fit in about a gigabyte.
+        batch: how many runs to make at once; by default as many as fit in about a gigabyte on
+            each device.
+        devices: share the runs among "all" devices of every process, so many, or those listed.
         progress: show a progress bar.
 
     Returns:
@@ -91,8 +97,11 @@ def sweep(
 
     shape = (*(len(values) for _, values in axes.values()), len(seeds))
     total = math.prod(shape)
-    size = _batch_size(run) if batch is None else whole_number("batch", batch, 1)
+    mesh = mesh_of(devices)
+    shares = 1 if mesh is None else mesh.size
+    size = shares * _batch_size(run) if batch is None else whole_number("batch", batch, 1)
     size = -(-total // -(-total // size))  # equal batches, so that one program serves them all
+    size += -size % shares
     keys, found = jnp.stack([random_key(seed) for seed in seeds]), []
     with progress_bar("Sweep", total) if flag("progress", progress) else nullcontext() as bar:
         for first in range(0, total, size):
@@ -103,7 +112,8 @@ def sweep(
                 path: _filled(parameter, values[place], dtype)
                 for (path, (parameter, values)), place in zip(axes.items(), places, strict=True)
             }
-            found.append(jax.device_get(_score(run, values, keys[seed], truth, burn_in)))
+            with unwrapped_failures():
+                found.append(jax.device_get(_score(run, values, keys[seed], truth, burn_in, mesh)))
             show(bar, min(first + size, total))
 
     scores, status = jax.tree.map(lambda *rows: np.concatenate(rows)[:total].reshape(shape), *found)
@@ -177,6 +187,7 @@ def _score(
     keys: PRNGKeyArray,
     truth: Float[Array, "T n"] | None,
     burn_in: int,
+    mesh: Mesh | None,
 ) -> tuple[dict[str, Array], Status]:
     layout, lag = run.model.initial.layout, run.window.lag
 
@@ -208,4 +219,5 @@ def _score(
         scores["log_likelihood"] = records.log_likelihood[burn_in:].sum()
         return scores, status_of(records)
 
-    return jax.vmap(one)(values, keys)
+    with sharing(mesh):
+        return readable(by_shares(jax.vmap(one), values, keys), mesh)

@@ -74,6 +74,8 @@ def tune(
     name = ("likelihood" if truth is None else "crps") if loss is None else loss
     name, lag = one_of("loss", name, WITH_TRUTH + WITHOUT_TRUTH), whole_number("lag", lag, 0)
     gradient = None if gradient is None else one_of("gradient", gradient, plan.GRADIENTS)
+    if gradient is None and model.dynamics.on_host:
+        gradient = "smoothed"  # the one that takes no derivative
     how = plan.choose(method, chosen, gradient, lag, name in WITH_TRUTH)
     # By the end of the record the filter has forgotten its start, so that cannot score it.
     holdout = 0 if how.start_only else holdout

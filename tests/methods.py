@@ -1,0 +1,56 @@
+"""Every method, for the tests that hold of them all, and one small problem that they can run."""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxda as da
+
+
+class Case(NamedTuple):
+    method: object
+    differentiates: bool = False  # it takes derivatives of the model
+    calls_host: bool = False
+
+
+# A new method needs one line here.
+METHODS = {
+    "Kalman": Case(da.Kalman(), differentiates=True),
+    "EnKF": Case(da.EnKF(1.1, rejuvenation=0.1)),
+    "LETKF": Case(da.ETKF(rotate=True, localization=da.GaspariCohn(1.0))),
+    "ParticleFilter": Case(da.ParticleFilter(threshold=1.0, regularization=0.5)),
+    "ETPF, exact": Case(da.ETPF(second_order=False, transport="exact"), calls_host=True),
+    "NETF": Case(da.NETF()),
+    "Hybrid": Case(da.Hybrid(da.ETPF(), da.ETKF())),
+}
+SETTINGS = {"members": 12, "lag": 2, "key": 3}
+
+
+def every_method(where=lambda case: True):
+    return pytest.mark.parametrize("name", [name for name, case in METHODS.items() if where(case)])
+
+
+def ring(xp):
+    """One step of four entries on a ring, in NumPy or in JAX."""
+    return lambda t, x, inputs: 0.8 * xp.roll(x, 1, -1) + 0.3 * xp.sin(x + t) + inputs["push"]
+
+
+MODEL = da.StateSpaceModel(
+    da.models.Map(ring(jnp), 0.2, dt=0.5),
+    da.observe.Identity(2.0),
+    da.Gaussian(np.zeros(4), 1.0),
+    0,
+)
+OBSERVATIONS = da.Observations(
+    np.arange(1, 7),
+    np.where(np.eye(6, 4), np.nan, np.random.default_rng(0).normal(size=(6, 4))),
+    inputs={"push": np.linspace(-0.2, 0.3, 6)},
+)
+
+
+@cache
+def unbroken(name):
+    return da.assimilate(MODEL, OBSERVATIONS, METHODS[name].method, **SETTINGS)
