@@ -20,7 +20,7 @@ from jaxda.core.observations import Observations
 from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.schedule import Cycle, plan_cycles
 from jaxda.core.status import Fault, first_fault
-from jaxda.filters import requirements
+from jaxda.filters import moving, requirements
 from jaxda.filters.budget import Budget
 from jaxda.filters.method import Belief, Marginal, Method, Window, all_finite
 from jaxda.filters.streams import Stream
@@ -139,7 +139,7 @@ class Assimilator(eqx.Module):
         lone = observations.times[0] - start or model.dynamics.dt
         interval = float(np.median(intervals) if len(intervals) else lone)
         ages = self.window.ages(interval, model.dynamics.dt)
-        self.method = cast_floats(method.prepare(model, observations, ages), dtype)
+        self.method = cast_floats(moving.prepared(method, model, observations, ages), dtype)
         requirements.resolvable_times(self.model, self.cycles, observations.times)
 
     @property
@@ -173,16 +173,13 @@ class Assimilator(eqx.Module):
         self, problem: Problem, state: FilterState, cycle: Cycle
     ) -> tuple[FilterState, Record]:
         belief, inputs, number, key = state
-        prior = self.method.forecast(
-            problem, belief, cycle, inputs, Stream.FORECAST.key(key, number)
-        )
+        method = moving.at_network(self.method, self.model, cycle.network)
+        prior = method.forecast(problem, belief, cycle, inputs, Stream.FORECAST.key(key, number))
         prior, smoothed = split(prior, self.members), None
         if self.window.by_steps:
             smoothed = prior.oldest(cycle.stepping.bound)
             prior = prior.with_lag(self.window.lag, by_steps=True)
-        posterior, report = self.method.analyze(
-            problem, prior, cycle, Stream.ANALYSIS.key(key, number)
-        )
+        posterior, report = method.analyze(problem, prior, cycle, Stream.ANALYSIS.key(key, number))
         posterior = split(posterior, self.members)
         if self.window.lag and not self.window.by_steps:
             smoothed = first_row(posterior.oldest(1))

@@ -130,7 +130,8 @@ class Checkpoint(eqx.Module):
         self, model: StateSpaceModel, inputs: Inputs, method: Method | None, **settings: Any
     ) -> None:
         """Refuse to go on with a run that is not this one's kind."""
-        reals = filter(eqx.is_inexact_array, jax.tree.leaves(self.carry.belief))
+        leaves = jax.tree.leaves(self.carry.belief)
+        reals = (leaf for leaf in leaves if jax.dtypes.issubdtype(leaf.dtype, jnp.floating))
         pairs: dict[str, tuple[Any, Any]] = {
             "state shape": (self.layout, model.initial.layout),
             "precision": (next(reals).dtype, jnp.dtype(model.initial.dtype)),

@@ -15,7 +15,7 @@ def test_a_method_exports_for_cuda_unless_it_calls_the_host(name):
 
     export = jax.export.export(run, platforms=["cuda"])
     if METHODS[name].calls_host:
-        with pytest.raises((ValueError, NotImplementedError), match="callback|backend cpu"):
+        with pytest.raises((ValueError, NotImplementedError), match=r"callback|backend cpu"):
             export(jax.random.key(0))
         return
     exported = export(jax.random.key(0))
