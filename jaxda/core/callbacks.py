@@ -1,10 +1,14 @@
-"""Carry an error out of a host callback, where XLA would reduce it to text."""
+"""Call NumPy code from a compiled loop, and carry its errors out, which XLA reduces to text."""
 
-import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import jax
+import numpy as np
+from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
+from jaxtyping import Array, PyTree
 
 from jaxda.core.errors import JaxdaError
 
@@ -13,28 +17,51 @@ class CallbackError(JaxdaError, RuntimeError):
     """A user's function failed on the host. Its own error is the cause of this one."""
 
 
-_latest: list[CallbackError] = []
+_failures: list[CallbackError] = []
 
 
-def _is_not_ours(record: logging.LogRecord) -> bool:
-    return not (record.exc_info and isinstance(record.exc_info[1], CallbackError))
+def call_host(function: Callable[..., np.ndarray], like: Array, *arguments: PyTree) -> Array:
+    """`function(like, *arguments)` on read-only NumPy arrays, giving an array like `like`.
 
+    Each `vmap` adds a leading axis to every array, of length 1 if it is not mapped.
+    """
+    # If one device stopped, the others would wait for it until XLA ends the process.
+    shared = bool(jax.sharding.get_abstract_mesh().manual_axes)
 
-def failure(message: str) -> CallbackError:
-    """An error to raise inside a callback."""
-    # JAX would log it with a traceback as well as raise it.
-    logging.getLogger("jax._src.callback").addFilter(_is_not_ours)
-    _latest[:] = [CallbackError(message)]
-    return _latest[0]
+    def guarded(*arrays: Any) -> np.ndarray:
+        arrays = jax.tree.map(np.asarray, arrays)
+        try:
+            return function(*arrays)
+        except CallbackError as error:
+            _failures[:] = [error]
+            if not shared:
+                raise
+        leading = (leaf.shape[: arrays[0].ndim - result.ndim] for leaf in jax.tree.leaves(arrays))
+        return np.full((*np.broadcast_shapes(*leading), *result.shape), np.nan, result.dtype)
+
+    def fill(_: Any, out: Any, *arrays: Any) -> None:
+        np.asarray(out)[...] = guarded(*arrays)
+
+    result = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    # On a CPU, `pure_callback` copies large arguments on the very threads that are waiting for it.
+    return lax.platform_dependent(
+        like,
+        *arguments,
+        cpu=buffer_callback(fill, result, vmap_method="expand_dims"),
+        default=lambda *arrays: jax.pure_callback(
+            guarded, result, *arrays, vmap_method="expand_dims"
+        ),
+    )
 
 
 @contextmanager
 def unwrapped_failures() -> Iterator[None]:
-    """Raise a callback's own error in place of the one that JAX makes of it."""
+    """Raise a callback's own error, in place of the error or the NaN that it has become."""
+    _failures.clear()
     try:
         yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if _latest and CallbackError.__name__ in str(error):
-            own = _latest.pop()
-            raise own from own.__cause__
-        raise
+    except (jax.errors.JaxRuntimeError, ValueError):
+        if not _failures:
+            raise
+    if _failures:
+        raise _failures.pop()

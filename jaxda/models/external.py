@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.core.arguments import flag, is_number_list, static_float, whole_number
-from jaxda.core.callbacks import failure
+from jaxda.core.callbacks import CallbackError, call_host
 from jaxda.core.dynamics import Dynamics
 from jaxda.core.errors import InputError
 from jaxda.core.grid import Grid
@@ -75,8 +75,7 @@ class External(Dynamics):
 
         @jax.custom_jvp
         def call(t: Scalar, flat: Float[Array, " n"], inputs: Inputs) -> Float[Array, " n"]:
-            result = jax.ShapeDtypeStruct(flat.shape, flat.dtype)
-            return jax.pure_callback(host, result, t, flat, inputs, vmap_method="expand_dims")
+            return call_host(host, flat, t, inputs)
 
         call.defjvp(_no_derivative)
         x = layout.unflatten(call(jnp.asarray(t), layout.flatten(x), inputs))
@@ -120,8 +119,7 @@ class _Host:
     ) -> None:
         self.step, self.layout, self.vectorized, self.workers = step, layout, vectorized, workers
 
-    def __call__(self, t: Any, states: Any, inputs: Any) -> np.ndarray:
-        t, states, inputs = jax.tree.map(np.asarray, (t, states, inputs))
+    def __call__(self, states: np.ndarray, t: np.ndarray, inputs: Any) -> np.ndarray:
         rank = t.ndim
         shared = np.broadcast_shapes(t.shape, *(u.shape[:rank] for u in jax.tree.leaves(inputs)))
         batch = np.broadcast_shapes(shared, states.shape[:rank])
@@ -156,14 +154,14 @@ class _Host:
         try:
             stepped = self.step(t, state, inputs)
         except (Exception, SystemExit) as error:
-            raise failure(
+            raise CallbackError(
                 f"The External model's step failed at t = {t:.12g}: {type(error).__name__}: {error}"
             ) from error
         stepped = jax.tree.map(np.asarray, stepped, is_leaf=is_number_list)
         leaves = jax.tree.leaves(stepped)
         if Layout.of(stepped) != expected or any(leaf.dtype.kind not in "fiu" for leaf in leaves):
             kinds = ", ".join(sorted({leaf.dtype.name for leaf in leaves})) or "nothing"
-            raise failure(
+            raise CallbackError(
                 f"The External model's step must return real numbers in the state's shape, "
                 f"{expected}, but returned {Layout.of(stepped)} ({kinds})."
             )
