@@ -40,7 +40,7 @@ def to_dataset(
     Args:
         estimate: one run; not a batch from `vmap`.
         observations: the record to include, at the same times.
-        names: a name for each observed column.
+        names: a name for each observed column; by default those of `observations`.
         units: the units of each observed column.
         dims: names for the axes of the state, such as ("y", "x"). For a pytree, a mapping from the
             names of its leaves to such names.
@@ -64,6 +64,8 @@ def to_dataset(
         _add_result(dataset, estimate, dims)
     if observations is not None:
         _add_observations(dataset, observations, estimate.axis)
+        names = observations.names if names is None else names
+        units = observations.units if units is None else units
     _label_columns(dataset, names, units)
     return dataset
 
@@ -100,6 +102,10 @@ def _leaves(state: Any) -> list[tuple[str, Any]]:
         (re.sub(r"\W", "_", jax.tree_util.keystr(path, simple=True, separator="_")), leaf)
         for path, leaf in jax.tree.leaves_with_path(state)
     ]
+
+
+def leaf_names(state: Any) -> list[str]:
+    return [name for name, _ in _leaves(state)]
 
 
 def _state_dims(state: Any, dims: Dims) -> dict[str, list[str]]:
@@ -167,6 +173,9 @@ def _add_observations(dataset: xr.Dataset, observations: Observations, axis: Tim
     if (noise := observations.noise) is not None:
         dims = ["time", "column", "other_column"][: noise.ndim]
         _add(dataset, "observation_noise", dims, noise, "variance of the observation errors")
+    if (positions := observations.positions) is not None:
+        dims = ["time", "column", "coordinate"]
+        _add(dataset, "observation_positions", dims, positions, "where each observation lies")
 
 
 def _label_columns(
