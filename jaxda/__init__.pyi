@@ -37,6 +37,11 @@ from .learn.em import fit as fit
 from .learn.tuning.sweep import sweep as sweep
 from .learn.tuning.tune import tune as tune
 from .learn.tuning.tuned import Tuned as Tuned
+from .filters.weighted_kalman import WETKF as WETKF
+from .filters.weighted_kalman import WEnKF as WEnKF
+from .smoothers.bridges import smooth_bridges as smooth_bridges
+from .smoothers.conditioned import conditioned_diffusion as conditioned_diffusion
+from .learn.flow.estimate import estimate_flow as estimate_flow
 from .smoothers.conditional import sample_paths as sample_paths
 from .transforms.autocorrelation import Autocorrelation as Autocorrelation
 from .transforms.localization import GaspariCohn as GaspariCohn

@@ -66,6 +66,21 @@ STUDIES = {
     "lorenz96-hybrid": Study(
         "The localised hybrid against alpha", "smoothers_lorenz96", "against_alpha"
     ),
+    "sine-bridges": Study(
+        "Bridges against trajectory reweighting on the sine diffusion", "sine_bridges", "study"
+    ),
+    "turbulence-bridges": Study(
+        "Bridge smoothing of 2-D turbulence between images", "turbulence_bridges", "study"
+    ),
+    "passive-scalar": Study(
+        "Currents from images of a dye: WETKF, WEnKF and Lucas-Kanade", "passive_scalar", "study"
+    ),
+    "particle-images": Study(
+        "Currents from particle images of turbulence; needs --data", "real_images", "particles"
+    ),
+    "alboran": Study(
+        "Currents from sea surface temperature; needs --data", "real_images", "alboran"
+    ),
     "tune-hybrid": Study(
         "Alpha and rejuvenation on Lorenz 63 by gradient, against a grid",
         "tuning",

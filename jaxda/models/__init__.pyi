@@ -9,3 +9,4 @@ from .maps import Linear as Linear
 from .maps import Map as Map
 from .sde import SDE as SDE
 from .sde import Dynamics as Dynamics
+from .navier_stokes import NavierStokes2D as NavierStokes2D
