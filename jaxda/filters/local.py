@@ -53,6 +53,24 @@ def update_locally(
         # Sinkhorn would shrink the spread even at a site that has nothing to learn.
         return jnp.where(jnp.any(near.observed & (weights > 0)), updated, states), report
 
+    shares = _likelihood_shares(neighborhood.indices, weights, evidence.observed)
+    if (patches := neighborhood.patches) is not None:
+        by_site = jnp.moveaxis(trajectories.reshape(members, window, -1, patches.count), -1, 0)
+
+        def at_node(patch: Array, blend: Array, *near: Array) -> tuple[Array, Report]:
+            states = jnp.moveaxis(by_site[patch], 0, -1)
+            updated, report = at_site(states.reshape(members, window, -1), *near)
+            moves = (updated.reshape(states.shape) - states) * blend.reshape(1, 1, 1, -1)
+            return jnp.moveaxis(moves, -1, 0), report
+
+        blends = jnp.asarray(patches.blends, trajectories.dtype)
+        per_node = members * (members + reach) + by_site[0].size * blends.shape[1]
+        moves, reports = map_in_blocks(
+            at_node, (patches.sites, blends, neighborhood.indices, weights), per_node
+        )
+        updated = jnp.moveaxis(by_site.at[patches.sites].add(moves), 0, -1)
+        return updated.reshape(trajectories.shape), reports.merged(shares)
+
     if neighborhood.entries is None:
         by_site = jnp.moveaxis(trajectories.reshape(members, window, -1, sites), -1, 0)
     else:
@@ -65,8 +83,6 @@ def update_locally(
         updated = jnp.moveaxis(updated, 0, -1)
     else:
         updated = jnp.moveaxis(updated, 0, 1).reshape(members, -1)[:, neighborhood.places]
-
-    shares = _likelihood_shares(neighborhood.indices, weights, evidence.observed)
     return updated.reshape(trajectories.shape), reports.merged(shares)
 
 

@@ -20,6 +20,7 @@ from jaxda.core.host import HostArray
 from jaxda.core.layout import Scalar
 from jaxda.core.problem import StateSpaceModel
 from jaxda.transforms.autocorrelation import Autocorrelation
+from jaxda.transforms.lattice import Patches, lattice_over
 
 
 class Neighborhood(eqx.Module):
@@ -32,6 +33,8 @@ class Neighborhood(eqx.Module):
     # the present ones last and padded with -1 in front, and the place of each entry in that table.
     entries: Int[Array, "sites K"] | None = None
     places: Int[Array, " window*n"] | None = None
+    # With a spacing, the rows are a lattice's nodes, and each updates a patch of the grid's sites.
+    patches: Patches | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class _Geometry:
     grid: Grid | None
     observation_positions: HostArray | None
     autocorrelation: Autocorrelation | None
+    spacing: float | None
 
 
 class Taper(eqx.Module):
@@ -56,6 +60,8 @@ class Taper(eqx.Module):
         observation_positions: (p,) or (p, dimensions). By default, the observation operator's.
         autocorrelation: measure a past entry's distances from where its influence has travelled
             to, not from its own position.
+        spacing: analyse only on a lattice with nodes at most this far apart, and interpolate the
+            transforms linearly between them. Up to about `half_width`, it costs little accuracy.
     """
 
     half_width: Scalar = eqx.field(metadata=POSITIVE)
@@ -73,6 +79,7 @@ class Taper(eqx.Module):
         grid: Grid | None = None,
         observation_positions: Any = None,
         autocorrelation: Autocorrelation | None = None,
+        spacing: float | None = None,
     ) -> None:
         self.half_width = hyperparameter("half_width", half_width, positive=True, allow_inf=True)
         chosen = max_half_width is not None
@@ -89,8 +96,12 @@ class Taper(eqx.Module):
         if autocorrelation is not None:
             example = "da.Autocorrelation(free_run, interval)"
             instance_of("autocorrelation", autocorrelation, Autocorrelation, example)
+        if spacing is not None:
+            spacing = static_float("spacing", spacing)
+            if autocorrelation is not None:
+                raise InputError("autocorrelation needs an analysis at every site: drop spacing.")
         self.geometry = _Geometry(
-            max_half_width, chosen, grid, observation_positions, autocorrelation
+            max_half_width, chosen, grid, observation_positions, autocorrelation, spacing
         )
         self.neighborhood = None
         self._check_width()
@@ -146,7 +157,11 @@ class Taper(eqx.Module):
                 f"{grid.positions.shape[1]} coordinates each, to match the observations and the "
                 f"grid, but has shape {positions.values.shape}."
             )
+        patches = None
+        if geometry.spacing is not None:
+            grid, patches = lattice_over(grid, geometry.spacing)
         found = _find_neighbors(grid, positions, self.support * self.max_half_width)
+        found = replace(found, patches=patches)
         _warn_of_unreached(found)
         if geometry.autocorrelation is not None:
             found = _follow_the_flow(
