@@ -1,0 +1,1 @@
+"""Currents from a sequence of images, with no model given."""

@@ -1,0 +1,206 @@
+"""The analysis of one pair: an ensemble of variational updates that learns its own covariances."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from jaxda.core import lapack
+from jaxda.core.linalg import full_precision, safe_reciprocal
+from jaxda.learn.flow.linearize import Linear, Pair, linearize, precision
+from jaxda.learn.flow.modes import Basis, Modes, Spectrum, power, scaled
+from jaxda.observe import pixels
+
+_ROUNDS = 12
+_PROBES = 2
+# Conjugate gradients: the most iterations while learning, and for the final ensemble.
+_QUICK, _THOROUGH = 12, 60
+# Standard deviations of the hyperpriors: a log-spectrum's bend from one octave to the next, its
+# distance from where it began, and the same for the persistence.
+_BEND, _DRIFT, _PERSISTENCE_DRIFT = 0.7, 3.0, 0.3
+_STEEPEST = 6 * math.log(2)  # the fall of a log-spectrum, in an average octave
+MOST_PERSISTENCE = 0.98
+
+
+class Prior(NamedTuple):
+    """The flow is `persistence` times the last one, plus a field with this spectrum."""
+
+    log_spectrum: Float[Array, "3 K"]
+    persistence: Float[Array, " K"]
+
+    def spectrum(self, basis: Basis) -> Spectrum:
+        return jnp.exp(basis.by_mode(self.log_spectrum))
+
+    def damping(self, basis: Basis) -> Spectrum:
+        """A change of brightness does not persist."""
+        share = basis.by_mode(self.persistence[None])
+        return jnp.concatenate([share, share, jnp.zeros_like(share)])
+
+
+class Update(NamedTuple):
+    """The Kalman gain K = B H' (H B H' + R)^(-1), for a stationary B and a diagonal R."""
+
+    spectrum: Spectrum
+    linear: Linear
+    precision: Float[Array, "H W"]
+
+    @staticmethod
+    def without_data(basis: Basis, prior: Prior) -> "Update":
+        blank = jnp.zeros((3, *basis.shape), basis.count.dtype)
+        return Update(prior.spectrum(basis), Linear(blank[0], blank, blank[0] > 0), blank[0])
+
+    def information(self) -> Float[Array, "3 1 1"]:
+        """The typical diagonal of H' R^(-1) H, where the images are seen."""
+        terms = self.precision[None] * self.linear.operator**2
+        u, v, change = pixels.known_mean(terms, self.linear.seen)
+        return jnp.stack([(u + v) / 2, (u + v) / 2, change])[:, None, None]
+
+    def __call__(
+        self, basis: Basis, innovation: Float[Array, "H W"], start: Modes, iterations: Any
+    ) -> Modes:
+        """K times the innovation, by preconditioned conjugate gradients from a guess."""
+        linear = self.linear
+
+        def pull_back(misfit: Array) -> Modes:
+            return basis.modes(linear.operator * (self.precision * misfit)[None])
+
+        def hessian(x: Modes) -> Modes:
+            return scaled(inverse, x) + pull_back(linear.predict(basis.fields(x)))
+
+        def iterate(_: Array, carry: tuple) -> tuple:
+            x, residual, direction, size = carry
+            curved = hessian(direction)
+            step = size * safe_reciprocal(basis.inner(direction, curved))
+            x, residual = x + scaled(step, direction), residual - scaled(step, curved)
+            eased = scaled(easing, residual)
+            new = basis.inner(residual, eased)
+            return x, residual, eased + scaled(new * safe_reciprocal(size), direction), new
+
+        inverse = 1 / self.spectrum
+        easing = 1 / (inverse + self.information())  # exact if the information were even
+        residual = pull_back(innovation - linear.predict(basis.fields(start)))
+        residual -= scaled(inverse, start)
+        eased = scaled(easing, residual)
+        carry = start, residual, eased, basis.inner(residual, eased)
+        return lax.fori_loop(0, iterations, iterate, carry)[0]
+
+    def simulated_innovation(
+        self, basis: Basis, error: Modes, key: PRNGKeyArray
+    ) -> Float[Array, "H W"]:
+        """The innovation of a member that departs from the mean by `error`, less the mean's."""
+        draws = jax.random.normal(key, self.precision.shape, self.precision.dtype)
+        noise = draws * jnp.sqrt(safe_reciprocal(self.precision))
+        return noise - self.linear.predict(basis.fields(error))
+
+
+class _Round(NamedTuple):
+    prior: Prior
+    velocity: Float[Array, "2 H W"]
+    mean: Modes
+    increments: Complex[Array, "probes 3 P Q"]
+    squares: Float[Array, "H W"]  # of the misfit, expected over the ensemble
+
+
+def learn(
+    basis: Basis,
+    pair: Pair,
+    last: Modes,
+    expected: Prior,
+    widest: Prior,
+    guess: Float[Array, "2 H W"],
+    key: PRNGKeyArray,
+) -> tuple[Prior, Modes, Update]:
+    """Alternate Gauss-Newton steps with estimates of B and R. Gives the prior, mean and gain."""
+    keys = jax.random.split(key, (_PROBES, 2))
+    whites = lax.map(basis.white, keys[:, 0])
+
+    def advance(number: Array, now: _Round) -> tuple[_Round, Update]:
+        linear = linearize(basis, pair, now.velocity)
+        change = linear.value - jnp.sum(linear.operator[:2] * now.velocity, axis=0)
+        squares = jnp.where(number == 0, change**2, now.squares)
+        update = Update(now.prior.spectrum(basis), linear, precision(squares, linear.seen))
+        forecast = scaled(now.prior.damping(basis), last)
+        errors = scaled(jnp.sqrt(update.spectrum)[None], whites)
+
+        real = linear.value - linear.predict(basis.fields(forecast))
+        simulated = lax.map(
+            lambda row: update.simulated_innovation(basis, *row), (errors, keys[:, 1])
+        )
+        innovations = jnp.concatenate([real[None], simulated])
+        starts = jnp.concatenate([(now.mean - forecast)[None], now.increments])
+
+        def solve(row: tuple[Array, Modes]) -> tuple[Modes, Array]:
+            increment = update(basis, *row, jnp.where(number == 0, 2 * _QUICK, _QUICK))
+            return increment, (row[0] - linear.predict(basis.fields(increment))) ** 2
+
+        increments, misfits = lax.map(solve, (innovations, starts))
+        mean = forecast + increments[0]
+        # The fit absorbs some of the noise; the probes, whose noise is known, tell how much.
+        left = pixels.known_mean(update.precision * misfits[1:].mean(axis=0), linear.seen)
+        squares = misfits[0] / jnp.clip(left, 0.1, 1)
+        prior = Prior(
+            _fit_spectrum(basis, now.prior, expected, increments),
+            _fit_persistence(basis, update.spectrum, expected, last, mean),
+        )
+        # A probe's next increment is about this one, scaled by its errors and by the gain.
+        ratio = prior.spectrum(basis) / update.spectrum
+        starts = scaled(jnp.minimum(ratio, jnp.sqrt(ratio))[None], increments[1:])
+        return _Round(prior, basis.fields(mean)[:2], mean, starts, squares), update
+
+    mean = basis.continued(guess)
+    start = _Round(widest, guess, mean, jnp.zeros_like(whites), jnp.zeros_like(guess[0]))
+    blank = Update.without_data(basis, widest)
+    end, update = lax.fori_loop(0, _ROUNDS, lambda n, both: advance(n, both[0]), (start, blank))
+    return end.prior, end.mean, update
+
+
+def analyze_errors(
+    basis: Basis, update: Update, errors: Complex[Array, "M 3 P Q"], key: PRNGKeyArray
+) -> Complex[Array, "M 3 P Q"]:
+    """Move each member's departure from the mean with perturbed observations."""
+
+    def move(row: tuple[Modes, PRNGKeyArray]) -> Modes:
+        innovation = update.simulated_innovation(basis, *row)
+        return row[0] + update(basis, innovation, jnp.zeros_like(row[0]), _THOROUGH)
+
+    return lax.map(move, (errors, jax.random.split(key, len(errors))))
+
+
+@full_precision
+def _fit_spectrum(
+    basis: Basis, now: Prior, expected: Prior, increments: Complex[Array, "1+probes 3 P Q"]
+) -> Float[Array, "3 K"]:
+    """One step towards the most likely spectrum (MacKay 1992).
+
+    There, the real increment is as large as the simulated ones in every octave. Their size, in
+    units of the spectrum, is the number of modes that the images determine.
+    """
+    sizes = power(increments) / now.spectrum(basis)[None]
+    real, determined = basis.by_octave(sizes[0]), basis.by_octave(sizes[1:].mean(axis=0))
+    step = jnp.clip(jnp.log((real + 1e-6) / (determined + 1e-6)), -2, 2)
+    knots = real.shape[1]
+    bends = np.diff(np.eye(knots)[1:], 2, axis=0) / _BEND  # the uniform part stands alone
+    identity, stiffness = jnp.eye(knots, dtype=real.dtype), jnp.asarray(bends.T @ bends, real.dtype)
+
+    def fit(target: Array, weight: Array, begun: Array) -> Array:
+        lower = lapack.cholesky(jnp.diag(weight) + stiffness + identity / _DRIFT**2)
+        return begun + lapack.cho_solve(lower, (weight * (target - begun))[:, None])[:, 0]
+
+    fitted = jax.vmap(fit)(now.log_spectrum + step, determined / 2, expected.log_spectrum)
+    # A shear across the whole picture has to come round in the padding, which takes finer modes.
+    lowest = fitted[:, 1:2] - _STEEPEST * jnp.arange(knots - 1, dtype=real.dtype)[None]
+    return fitted.at[:, 1:].max(lowest)
+
+
+def _fit_persistence(
+    basis: Basis, spectrum: Spectrum, expected: Prior, last: Modes, mean: Modes
+) -> Float[Array, " K"]:
+    """Regress this flow on the last one, octave by octave."""
+    shared = basis.by_octave(((mean * last.conj()).real / spectrum)[:2]).sum(axis=0)
+    size = basis.by_octave((power(last) / spectrum)[:2]).sum(axis=0)
+    weight = _PERSISTENCE_DRIFT**-2
+    return jnp.clip((shared + weight * expected.persistence) / (size + weight), 0, MOST_PERSISTENCE)
