@@ -44,14 +44,16 @@ class NavierStokes2D(DifferentialEquation):
         noise: the variance that a point gains per unit time, or any covariance of the vorticity.
         noise_length: a single variance has the correlation exp(-r^2 / (2 noise_length^2)), less
             its mean and the wavenumbers that the solver drops. By default 6.5^(1/2) grid points.
-        dt: the longest step. Keep speed x dt / spacing below 0.8 for "rk4" and 0.3 for "heun".
+        dt: the longest step. Keep the top speed x dt / spacing below 0.8.
         spacing: the distance between grid points.
         drag: the rate of linear friction, which lets a forced flow become stationary.
         hyperviscosity: a damping rate of this times (k / k_max)^8, for the vorticity and scalar.
+            Without it, a flow that the grid does not resolve fills with the shortest waves.
         forcing: `forcing(t, x, inputs)` gives a source, shaped like the state.
         scalar: carry a dye. The state is then {"vorticity": ..., "scalar": ...}.
         diffusivity: the dye's.
-        scheme: "rk4", "heun" or "euler", for the advection and the forcing.
+        scheme: "rk4", "heun" or "euler", for the advection and the forcing. The last two cost
+            less, but amplify the shortest waves unless those are damped.
     """
 
     viscosity: Scalar = eqx.field(metadata=NON_NEGATIVE)

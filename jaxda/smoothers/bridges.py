@@ -1,0 +1,247 @@
+"""Smooth between observations with bridges from each member's ancestor to the member."""
+
+import math
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_max
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxda.core.arguments import flag, hyperparameter, is_traced, random_key, whole_number
+from jaxda.core.errors import InputError
+from jaxda.core.layout import Scalar
+from jaxda.core.linalg import full_precision, safe_reciprocal
+from jaxda.core.loops import repeat_up_to
+from jaxda.core.observations import Observations
+from jaxda.core.problem import Problem, StateSpaceModel
+from jaxda.core.pseudo_inverse import CUTOFF
+from jaxda.core.result import Estimate
+from jaxda.core.schedule import Cycle, step_axis
+from jaxda.core.status import Fault, Status, enforce
+from jaxda.filters.assimilator import Assimilator, check_problem, first_row
+from jaxda.filters.driver import status_of
+from jaxda.filters.ensemble import EnsembleBelief
+from jaxda.filters.method import Marginal, Method, all_finite
+from jaxda.filters.progress import progress_bar, tick
+from jaxda.filters.streams import Stream
+from jaxda.smoothers.conditioned import warn_of_collapse
+from jaxda.smoothers.pinned import Interval, PathMoments, Sampler
+
+# Folded into a cycle's key, far from the numbers that a method's own splits take.
+_BRIDGE_STREAM = 0x6A780100
+
+
+class BridgedPaths(Estimate):
+    """The law of the state at every model step, given the observations up to the next one.
+
+    Attributes:
+        filtered: the filter's estimate, at the T observation times.
+        ess: the filter's effective sample size, (T,).
+        bridge_ess: the effective number of bridges of a pair in the interval before each
+            observation, averaged over the pairs by their weights, (T,).
+        pairs: how many pairs of end points were bridged, (T,).
+        log_likelihood: the filter's.
+        status: whether the run failed, and the filter's doubts.
+    """
+
+    filtered: Estimate
+    ess: Float[Array, " T"]
+    bridge_ess: Float[Array, " T"]
+    pairs: Int[Array, " T"]
+    log_likelihood: Float[Array, ""]
+    status: Status
+
+
+def smooth_bridges(
+    model: StateSpaceModel,
+    observations: Observations,
+    method: Method,
+    *,
+    key: Any,
+    members: int | None = None,
+    bridges: int = 100,
+    proposal: str = "residual",
+    negligible: Any = 1e-3,
+    pairs: int | None = None,
+    cutoff: Any = CUTOFF,
+    batch: int | None = None,
+    throw: bool = True,
+    progress: bool = False,
+) -> BridgedPaths:
+    """Fixed-lag smoothing by conditional simulation (Cuzol and Memin 2014).
+
+    After each analysis, new paths join every member's ancestor to the member, as in
+    `conditioned_diffusion`. A path's weight is its member's, times its share among the bridges of
+    that pair. At the observation times the result is the filter's. It works under `jit`, `vmap`
+    and `grad`.
+
+    Args:
+        model: the state-space model; its dynamics need noise.
+        observations: the record.
+        method: a weighted filter, such as `ParticleFilter` or `WEnKF`. Any other ensemble method
+            gives equally weighted pairs, those of its smoother with a lag of 1.
+        key: a random key or a seed. The filter's run is that of `assimilate` with it and `lag=1`.
+        members: the ensemble size.
+        bridges: how many paths to draw for each pair.
+        proposal: "residual" or "delyon_hu"; see `conditioned_diffusion`.
+        negligible: skip the lightest members, up to this much weight in all.
+        pairs: the most pairs to bridge. If more remain, this many are drawn by their weights.
+        cutoff: see `conditioned_diffusion`.
+        batch: how many paths to hold at a time. It bounds the memory and changes no result.
+        throw: raise `DivergenceError` if the run fails, and warn of collapsed weights.
+        progress: show a progress bar.
+    """
+    check_problem(model, observations, method)
+    if not method.has_members:
+        raise InputError(
+            f"{type(method).__name__} has no members to bridge. Use ParticleFilter or WEnKF, or "
+            "smooth at every step with assimilate(..., lag_steps=)."
+        )
+    run = Assimilator(model, observations, method, members=members, lag=1)
+    options = {"bridges": bridges, "batch": batch, "proposal": proposal, "cutoff": cutoff}
+    sampler = Sampler.of(run.model, run.cycles, first_row(run.cycles.inputs), **options)
+    choice = _Choice(
+        hyperparameter("negligible", negligible, high=0.5).astype(model.initial.dtype),
+        run.members if pairs is None else min(whole_number("pairs", pairs, 1), run.members),
+    )
+    axis = observations.axis
+    steps, _ = step_axis(run.cycles, axis, with_start=True)
+    with progress_bar("Bridges", len(axis)) if flag("progress", progress) else nullcontext() as bar:
+        outcome = _run(run, sampler, choice, len(steps), random_key(key), bar)
+        if progress and not is_traced(outcome):
+            jax.block_until_ready(outcome)
+    if flag("throw", throw):
+        outcome = enforce(outcome[-1], axis, outcome)
+        warn_of_collapse(outcome.bridge_ess, sampler.bridges)
+    smoothed, filtered, *reports = outcome
+    return BridgedPaths(steps, *smoothed, Estimate(axis, *filtered), *reports)
+
+
+class _Choice(NamedTuple):
+    """Which members to bridge."""
+
+    negligible: Scalar
+    most: int
+
+    def weights(self, weights: Float[Array, " M"], key: PRNGKeyArray) -> Float[Array, " M"]:
+        """The members' weights in the mixture, with zero for those that are skipped."""
+        order = jnp.argsort(weights)
+        lighter = jnp.zeros_like(weights).at[order].set(jnp.cumsum(weights[order]))
+        weights = jnp.where(lighter > self.negligible, weights, 0)
+        weights = weights / jnp.sum(weights)
+        if self.most == len(weights):
+            return weights
+        # A systematic draw is unbiased, where keeping the heaviest would not be.
+        fixed = lax.stop_gradient(weights)
+        edges = self.most * jnp.cumsum(fixed) + jax.random.uniform(key, (), weights.dtype)
+        copies = jnp.diff(jnp.minimum(jnp.floor(edges), self.most), prepend=fixed[0] * 0)
+        drawn = copies * weights * safe_reciprocal(fixed)
+        return jnp.where(jnp.sum(weights > 0) > self.most, drawn / jnp.sum(drawn), weights)
+
+
+class _Outcome(NamedTuple):
+    smoothed: Marginal
+    filtered: Marginal
+    ess: Any
+    bridge_ess: Any
+    pairs: Any
+    log_likelihood: Any
+    status: Any
+
+
+@full_precision
+def _bridge_pairs(
+    interval: Interval, belief: EnsembleBelief, choice: _Choice, key: PRNGKeyArray
+) -> tuple[PathMoments, Scalar, Int[Array, ""]]:
+    """The mixture's moments, the mean effective number of bridges, and the number of pairs."""
+    choice_key, path_key = jax.random.split(key)
+    ends, sampler = belief.trajectories, interval.sampler
+    equal = jnp.zeros(len(ends), ends.dtype)
+    weights = jax.nn.softmax(equal if belief.log_weights is None else belief.log_weights)
+    weights = jnp.where(interval.cycle.steps > 0, choice.weights(weights, choice_key), 0)
+    count = jnp.sum(weights > 0, dtype=jnp.int32)
+
+    groups = math.ceil(choice.most / max(1, sampler.batch // sampler.bridges))
+    size = math.ceil(choice.most / groups)
+    order = jnp.argsort(-weights).astype(jnp.int32)
+
+    def one_pair(member: Array) -> tuple[PathMoments, Scalar]:
+        start, end = ends[member]
+        return interval.summarize(start, end, jax.random.fold_in(path_key, member))
+
+    def add(group: Array, carry: tuple[PathMoments, Scalar, Scalar]) -> Any:
+        so_far, ess, total = carry
+        ranks = group * size + jnp.arange(size, dtype=jnp.int32)
+        # A group is filled up with the heaviest pair, since a skipped one might not be finite.
+        members = order[jnp.where(ranks < count, ranks, 0)]
+        masses = jnp.where(ranks < count, weights[members], 0)
+        (means, variances), sizes = jax.vmap(one_pair)(members)
+        mass = jnp.sum(masses)
+        shares = masses * safe_reciprocal(mass)
+        mean = means[0] + jnp.tensordot(shares, means - means[:1], axes=1)
+        new = PathMoments(mean, jnp.tensordot(shares, variances + (means - mean[None]) ** 2, 1))
+        mixed = so_far.mixed(new, mass * safe_reciprocal(total + mass))
+        return mixed, ess + masses @ sizes, total + mass
+
+    nothing = PathMoments(interval.blank(), interval.blank()), equal[0], equal[0]
+    if groups == 1:
+        mixture, ess, _ = add(jnp.int32(0), nothing)
+    else:
+        # Under `vmap`, a branch on each run's own count would skip nothing.
+        mixture, ess, _ = repeat_up_to(groups, add, unvmap_max(-(-count // size)), nothing)
+    return mixture, jnp.where(count > 0, ess, sampler.bridges), count
+
+
+@eqx.filter_jit
+def _run(
+    run: Assimilator,
+    sampler: Sampler,
+    choice: _Choice,
+    rows: int,
+    key: PRNGKeyArray,
+    bar: Int[Array, ""] | None,
+) -> _Outcome:
+    problem, step = Problem(run.model, first_row(run.cycles)), run.step
+    layout, indices = problem.layout, jnp.arange(run.cycles.stepping.bound, dtype=jnp.int32)
+
+    def body(carry: tuple, cycle: Cycle) -> tuple[tuple, tuple]:
+        before, table, done = carry
+        after, record = step(before, cycle)
+        assert isinstance(after.belief, EnsembleBelief)
+        own = jax.random.fold_in(Stream.ANALYSIS.key(key, before.cycles_done), _BRIDGE_STREAM)
+        interval = Interval(problem, cycle, before.inputs, sampler)
+        between, ess, count = _bridge_pairs(interval, after.belief, choice, own)
+
+        # The interval's own start has been written already, unless it is the record's.
+        first = jnp.where(before.cycles_done == 0, 0, rows)
+        inner = jnp.where(indices < cycle.steps - 1, done + 1 + indices, rows)
+        table = jax.tree.map(
+            lambda column, start, middle, end: (
+                (column.at[first].set(start[0], mode="drop").at[inner].set(middle, mode="drop"))
+                .at[done + cycle.steps]
+                .set(end)
+            ),
+            table,
+            PathMoments(*after.belief.oldest(1)[:2]),
+            between,
+            PathMoments(*after.belief.present()[:2]),
+        )
+        failed = (record.fault == 0) & ~all_finite(between.mean + between.variance + ess)
+        fault = jnp.where(failed, jnp.int32(Fault.FORECAST), record.fault)
+        if bar is not None:
+            tick(bar, after.cycles_done, len(run.cycles.time))
+        record = record._replace(smoothed=None, fault=fault)
+        return (after, table, done + cycle.steps), (record, ess, count)
+
+    blank = jnp.zeros((rows, layout.size), problem.dtype)
+    start = run.init(key), PathMoments(blank, blank), jnp.int32(0)
+    (_, table, _), (records, ess, counts) = lax.scan(body, start, run.cycles)
+    smoothed = Marginal(*map(layout.unflatten, table))
+    log_likelihood = jnp.sum(records.log_likelihood)
+    return _Outcome(
+        smoothed, records.filtered, records.ess, ess, counts, log_likelihood, status_of(records)
+    )

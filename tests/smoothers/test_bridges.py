@@ -1,0 +1,178 @@
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import jaxda as da
+from tests.exact import LinearProblem, finite_difference, variances, z_scores
+
+KEYS = jax.random.split(jax.random.key(0), 24)
+# Student's t with 23 degrees of freedom passes this once in 20,000 times.
+LIMIT = 5.0
+
+
+def relax(t, x, inputs):
+    return -2 * x
+
+
+def euler_bridge(rate, noise, start, end, steps):
+    """The mean and variance at every step of the Euler chain on [0, 1], given both ends."""
+    decay, k = 1 - rate / steps, np.arange(steps + 1)
+    prior = noise / steps * (1 - decay ** (2 * k)) / (1 - decay**2)
+    gain = prior * decay ** (steps - k) / prior[-1]
+    return start * decay**k + gain * (end - start * decay**steps), prior - gain**2 * prior[-1]
+
+
+def repeated(run):
+    return jax.device_get(jax.jit(jax.vmap(run))(KEYS))
+
+
+@pytest.mark.parametrize("proposal", ["delyon_hu", "residual"])
+def test_bridges_match_the_closed_form(proposal):
+    dynamics, options = da.models.SDE(relax, 0.5, 0.05), {"bridges": 4000, "batch": 1500}
+    runs = repeated(
+        lambda key: da.conditioned_diffusion(
+            dynamics, 1.5, 1.0, [0, 1], key=key, proposal=proposal, throw=False, **options
+        )
+    )
+    mean, variance = euler_bridge(2, 0.5, 1.5, 1.0, 20)
+    np.testing.assert_allclose([mean[10], variance[10]], [0.7772, 0.1031], atol=5e-5)
+    # The weights have a long tail, which the spread of a few runs understates: use their ESS.
+    error = LIMIT * np.sqrt(variance.max() / runs.ess.sum())
+    assert error < 0.03
+    np.testing.assert_allclose(runs.mean.mean(axis=0), mean, atol=error)
+    np.testing.assert_allclose(runs.variance.mean(axis=0), variance, atol=error * 0.2**0.5)
+    np.testing.assert_allclose(runs.mean[0, [0, -1]], [1.5, 1.0])
+    np.testing.assert_allclose(runs.times, np.linspace(0, 1, 21), atol=1e-12)
+
+
+def test_noise_that_depends_on_the_state_matches_quadrature():
+    def scale(x):
+        return (0.2 + x**2) ** 0.5
+
+    dynamics = da.models.SDE(relax, 1.0, 0.1, lambda t, x, inputs: scale(x))
+    runs = repeated(
+        lambda key: da.conditioned_diffusion(
+            dynamics, 0.5, 0.9, [0, 0.3], key=key, bridges=400, throw=False
+        )
+    )
+    grid = np.linspace(-3, 4, 701)
+
+    def step(before, after):
+        return norm.pdf(after, 0.8 * before, scale(before) * 0.1**0.5)
+
+    joint = step(0.5, grid)[:, None] * step(grid[:, None], grid) * step(grid, 0.9)
+    exact = np.array([joint.sum(1) @ grid, joint.sum(0) @ grid]) / joint.sum()
+    assert np.abs(z_scores(runs.mean[:, 1:3], exact)).max() < LIMIT
+
+
+def test_batches_and_saving_change_nothing_and_the_gradient_is_right():
+    def bridge(noise, **options):
+        dynamics = da.models.SineDiffusion(noise=noise * np.eye(2), dt=0.25)
+        return da.conditioned_diffusion(
+            dynamics, [0.0, 1.0], [2.0, 0.0], [0, 1], key=0, bridges=11, throw=False, **options
+        )
+
+    def middle(noise):
+        batched = bridge(noise, batch=4)
+        return batched.mean[2, 0], batched
+
+    both = jax.jit(jax.value_and_grad(middle, has_aux=True))
+    (_, batched), slope = both(0.5)
+    np.testing.assert_allclose(slope, finite_difference(lambda x: both(x)[0][0], 0.5), rtol=1e-6)
+    whole = jax.device_get(bridge(0.5, save="ensemble"))
+    weights = np.exp(whole.log_weights)
+    np.testing.assert_allclose(batched.mean, np.einsum("tb,tbn->tn", weights, whole.ensemble))
+    np.testing.assert_allclose(batched.variance, whole.variance, atol=1e-14)
+    np.testing.assert_allclose(batched.ess, 1 / np.sum(weights[0] ** 2))
+
+
+@cache
+def oscillator():
+    """A linear SDE seen at irregular times, and its law given the data up to the next one."""
+    h, drift = 0.125, np.array([[-0.6, 1.0], [-1.0, -0.3]])
+    noise, steps = np.array([[0.6, 0.2], [0.2, 0.5]]), np.array([3, 7, 9, 13])
+    values = np.array([[1.2], [-0.4], [np.nan], [0.5]])
+    exact = LinearProblem(
+        *(np.eye(2) + h * drift, h * noise, np.eye(1, 2), np.array([[0.3]])),
+        *(np.array([1.0, -0.5]), 0.3 * np.eye(2), steps, values),
+    )
+    laws = [exact.posterior(t, steps[np.searchsorted(steps, t)]) for t in range(steps[-1] + 1)]
+    model = da.StateSpaceModel(
+        da.models.SDE(lambda t, x, inputs: drift @ x, noise, h),
+        da.observe.Subset([0], 0.3),
+        da.Gaussian(exact.mean, exact.cov),
+        start=0,
+    )
+    means, covariances = (np.array([law[i] for law in laws]) for i in (0, 1))
+    return model, da.Observations(h * steps, values), means, variances(covariances)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [(da.ParticleFilter(), {"pairs": 150}), (da.WEnKF(), {})],
+    ids=["bootstrap", "WEnKF"],
+)
+def test_smoother_matches_rts_on_the_data_up_to_the_next_observation(method, options):
+    model, observations, mean, variance = oscillator()
+    runs = repeated(
+        lambda key: da.smooth_bridges(
+            model, observations, method, members=300, bridges=24, key=key, throw=False, **options
+        )
+    )
+    assert np.abs(z_scores(runs.mean, mean)).max() < LIMIT
+    assert np.abs(z_scores(runs.variance, variance)).max() < LIMIT
+    assert runs.mean.std(axis=0).max() < 0.15
+    np.testing.assert_allclose(runs.mean[:, [3, 7, 9, 13]], runs.filtered.mean)
+    assert runs.pairs.max() <= options.get("pairs", 300)
+    assert (runs.bridge_ess > 12).all()
+
+
+def test_a_lag_in_steps_reweights_the_trajectories():
+    model, observations, mean, _ = oscillator()
+    first_two = da.Observations(observations.times[:2], observations.values[:2])
+    method, options = da.ParticleFilter(threshold=0.0), {"lag_steps": 4, "save": "ensemble"}
+    result = da.assimilate(model, first_two, method, members=4000, key=0, **options)
+    paths, means = np.asarray(result.smoothed.ensemble), np.asarray(result.smoothed.mean)
+    weights = norm.pdf(1.2, paths[3, :, 0], 0.3**0.5) * norm.pdf(-0.4, paths[7, :, 0], 0.3**0.5)
+    np.testing.assert_allclose(means[4:], weights @ paths[4:] / weights.sum())
+    np.testing.assert_allclose(means[4:], mean[4:8], atol=LIMIT * (0.5 / result.ess[1]) ** 0.5)
+
+
+def test_a_flow_with_dye_in_float32_skips_light_members_and_reports_collapse():
+    flow = da.models.NavierStokes2D(8, noise=0.05, noise_length=1.0, scalar=True, scheme="euler")
+    rest = np.zeros((8, 8), np.float32)
+    wave = np.sin(np.pi / 4 * np.indices((8, 8), np.float32))
+    initial = da.Gaussian({"vorticity": 4 * wave.sum(axis=0), "scalar": wave[0] + rest}, 0.0)
+    model = da.StateSpaceModel(flow, da.observe.Subset([70], 1e-3), initial)
+    observations = da.Observations([0, 0.5], [np.nan, -4.0])
+    with pytest.warns(da.AssimilationWarning, match="collapsed onto one"):
+        paths = da.smooth_bridges(
+            model, observations, da.ParticleFilter(), members=20, bridges=4, key=0
+        )
+    assert paths.mean["scalar"].dtype == np.float32
+    assert paths.to_xarray().sizes["time"] == 6
+    assert paths.pairs[0] == 0
+    assert 0 < paths.pairs[1] < 15
+    assert paths.bridge_ess[1] < 1.5
+
+
+def test_what_cannot_be_bridged_is_refused():
+    model, observations, *_ = oscillator()
+    sine = da.models.SineDiffusion()
+    with pytest.raises(da.InputError, match="Kalman has no members"):
+        da.smooth_bridges(model, observations, da.Kalman(), key=0)
+    for arguments, message in [
+        ((da.models.SineDiffusion(noise=0), 0.0, 1.0, [0, 1]), "SineDiffusion has none"),
+        ((da.models.MackeyGlass(noise=1.0), 0.0, 1.0, [0, 1]), "has a delay"),
+        ((sine, [0.0], [1.0, 2.0], [0, 1]), r"end has shape \(2,\)"),
+        ((sine, 0.0, 1.0, [0, 1, 2]), "there are 3"),
+    ]:
+        with pytest.raises(da.InputError, match=message):
+            da.conditioned_diffusion(*arguments, key=0)
+    broken = da.models.SDE(lambda t, x, inputs: jnp.log(x), 1.0, 0.5)
+    with pytest.raises(da.DivergenceError, match="not finite"):
+        da.conditioned_diffusion(broken, -1.0, 1.0, [0, 1], key=0, bridges=2)
