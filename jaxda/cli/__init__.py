@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxda import __version__
-from jaxda.cli import demo, fill, reproduce, run, tune
+from jaxda.cli import demo, fill, flow, reproduce, run, tune
 from jaxda.core.errors import AssimilationWarning, JaxdaError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -15,6 +15,7 @@ app.command()(demo.demo)
 app.command()(run.run)
 app.command()(tune.tune)
 app.command()(fill.fill)
+app.command()(flow.flow)
 app.command()(reproduce.reproduce)
 
 

@@ -142,8 +142,8 @@ def spline(image: Float[Array, "H W"], periodic: bool = False) -> Float[Array, "
 
 
 def sample(
-    coefficients: Float[Array, "H+3 W+3"], at: Float[Array, "2 *shape"], periodic: bool = False
-) -> Float[Array, "*shape"]:
+    coefficients: Float[Array, "H+3 W+3"], at: Float[Array, "2 ..."], periodic: bool = False
+) -> Float[Array, "..."]:
     """A `spline` at any positions. Beyond an edge it has the value on the edge."""
 
     def stencil(position: Array, size: int) -> tuple[Array, list[Array]]:
@@ -165,8 +165,8 @@ def sample(
 
 
 def lands_on(
-    known: Bool[Array, "H W"], at: Float[Array, "2 *shape"], periodic: bool = False
-) -> Bool[Array, "*shape"]:
+    known: Bool[Array, "H W"], at: Float[Array, "2 ..."], periodic: bool = False
+) -> Bool[Array, "..."]:
     """Whether each position is inside the image, with known pixels on all four sides."""
     options = {"order": 1, "mode": "wrap" if periodic else "constant"}
     share = jax.scipy.ndimage.map_coordinates(known.astype(at.dtype), [at[1], at[0]], **options)

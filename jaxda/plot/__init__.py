@@ -5,7 +5,8 @@ uses pyplot, changes `rcParams` or chooses a backend.
 """
 
 from jaxda.plot.calibration import coverage, innovations, rank_histogram
+from jaxda.plot.currents import flow
 from jaxda.plot.series import crps, ess, rmse
 from jaxda.plot.state import estimate
 
-__all__ = ["coverage", "crps", "ess", "estimate", "innovations", "rank_histogram", "rmse"]
+__all__ = ["coverage", "crps", "ess", "estimate", "flow", "innovations", "rank_histogram", "rmse"]

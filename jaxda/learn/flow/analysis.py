@@ -1,6 +1,7 @@
 """The analysis of one pair: an ensemble of variational updates that learns its own covariances."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxda.learn.flow.linearize import Linear, Pair, linearize, precision
 from jaxda.learn.flow.modes import Basis, Modes, Spectrum, power, scaled
 from jaxda.observe import pixels
 
-_ROUNDS = 12
+ROUNDS = 12
 _PROBES = 2
 # Conjugate gradients: the most iterations while learning, and for the final ensemble.
 _QUICK, _THOROUGH = 12, 60
@@ -113,12 +114,14 @@ def learn(
     widest: Prior,
     guess: Float[Array, "2 H W"],
     key: PRNGKeyArray,
+    report: Callable[[Array], None],
 ) -> tuple[Prior, Modes, Update]:
     """Alternate Gauss-Newton steps with estimates of B and R. Gives the prior, mean and gain."""
     keys = jax.random.split(key, (_PROBES, 2))
     whites = lax.map(basis.white, keys[:, 0])
 
     def advance(number: Array, now: _Round) -> tuple[_Round, Update]:
+        report(number)
         linear = linearize(basis, pair, now.velocity)
         change = linear.value - jnp.sum(linear.operator[:2] * now.velocity, axis=0)
         squares = jnp.where(number == 0, change**2, now.squares)
@@ -154,20 +157,29 @@ def learn(
     mean = basis.continued(guess)
     start = _Round(widest, guess, mean, jnp.zeros_like(whites), jnp.zeros_like(guess[0]))
     blank = Update.without_data(basis, widest)
-    end, update = lax.fori_loop(0, _ROUNDS, lambda n, both: advance(n, both[0]), (start, blank))
+    end, update = lax.fori_loop(0, ROUNDS, lambda n, both: advance(n, both[0]), (start, blank))
     return end.prior, end.mean, update
 
 
 def analyze_errors(
-    basis: Basis, update: Update, errors: Complex[Array, "M 3 P Q"], key: PRNGKeyArray
+    basis: Basis,
+    update: Update,
+    errors: Complex[Array, "M 3 P Q"],
+    key: PRNGKeyArray,
+    report: Callable[[Array], None],
 ) -> Complex[Array, "M 3 P Q"]:
     """Move each member's departure from the mean with perturbed observations."""
 
-    def move(row: tuple[Modes, PRNGKeyArray]) -> Modes:
-        innovation = update.simulated_innovation(basis, *row)
-        return row[0] + update(basis, innovation, jnp.zeros_like(row[0]), _THOROUGH)
+    def move(number: Array, errors: Array) -> Array:
+        report(ROUNDS + number)
+        innovation = update.simulated_innovation(
+            basis, errors[number], jax.random.fold_in(key, number)
+        )
+        return errors.at[number].add(
+            update(basis, innovation, jnp.zeros_like(errors[0]), _THOROUGH)
+        )
 
-    return lax.map(move, (errors, jax.random.split(key, len(errors))))
+    return lax.fori_loop(0, len(errors), move, errors)
 
 
 @full_precision

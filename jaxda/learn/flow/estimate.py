@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float
 from jaxda.core.arguments import flag, is_traced, random_key, whole_number
 from jaxda.core.errors import DivergenceError, InputError
 from jaxda.core.times import TimeAxis
-from jaxda.filters.progress import progress_bar
+from jaxda.filters.progress import progress_bar, show
 from jaxda.learn.flow.modes import Basis
-from jaxda.learn.flow.sequence import FEWEST_PIXELS, run_filter
+from jaxda.learn.flow.sequence import FEWEST_PIXELS, run_filter, work
 from jaxda.observe.pixels import image_stack
 
 
@@ -69,11 +69,12 @@ def estimate_flow(
     intervals = jnp.asarray(_intervals(times, len(stack)), stack.dtype)
     members, key = whole_number("members", members, 2), random_key(key)
     basis = Basis((stack.shape[1], stack.shape[2]), stack.dtype)
-    shown = flag("progress", progress)
-    with progress_bar("pairs of images", len(intervals)) if shown else nullcontext() as bar:
+    shown, total = flag("progress", progress), work(len(intervals), members)
+    with progress_bar("flow", total) if shown else nullcontext() as bar:
         moments = run_filter(basis, stack, intervals, key, bar, members)
         if not is_traced(moments):
             _check(*jax.device_get(moments))
+            show(bar, total)
     parts = (field[:, part] for field in (moments.mean, moments.spread) for part in range(3))
     return Flow(*parts, intervals, moments.observed)  # pyright: ignore[reportCallIssue]
 

@@ -1,7 +1,8 @@
 """The filter that carries the flow from one pair of images to the next."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxda.filters.progress import tick
-from jaxda.learn.flow.analysis import MOST_PERSISTENCE, Prior, Update, analyze_errors, learn
+from jaxda.learn.flow.analysis import MOST_PERSISTENCE, ROUNDS, Prior, Update, analyze_errors, learn
 from jaxda.learn.flow.linearize import Pair
 from jaxda.learn.flow.modes import Basis, Modes, scaled
 from jaxda.observe import pixels
@@ -79,6 +80,7 @@ def _analyze(
     images: Array,
     interval: Array,
     key: PRNGKeyArray,
+    report: Callable[[Array], None],
 ) -> tuple[Prior, Modes, Update]:
     ahead = basis.fields(scaled(expected.damping(basis), last))[:2]
     guess = refine(images, interval * ahead, _GUESS_WINDOW, False).displacement / interval
@@ -89,11 +91,17 @@ def _analyze(
     expected = expected._replace(log_spectrum=jnp.where(begun, expected.log_spectrum, vague))
     # Begin wide enough for the guess, or a sudden change would be pulled back before it is seen.
     start = expected._replace(log_spectrum=jnp.maximum(expected.log_spectrum, vague))
-    return learn(basis, Pair.of(images, interval), last, expected, start, guess, key)
+    return learn(basis, Pair.of(images, interval), last, expected, start, guess, key, report)
 
 
 def _step(
-    basis: Basis, belief: _Belief, images: Array, interval: Array, gap: Array, key: PRNGKeyArray
+    basis: Basis,
+    belief: _Belief,
+    images: Array,
+    interval: Array,
+    gap: Array,
+    key: PRNGKeyArray,
+    report: Callable[[Array], None],
 ) -> tuple[_Belief, Moments]:
     learn_key, noise_key, member_key = jax.random.split(key, 3)
     model, usable = belief.model, _is_usable(images)
@@ -102,7 +110,9 @@ def _step(
     forecast = scaled(expected.damping(basis), belief.mean)
     prior, mean, update = lax.cond(
         usable,
-        lambda: _analyze(basis, belief.mean, expected, model.begun, images, interval, learn_key),
+        lambda: _analyze(
+            basis, belief.mean, expected, model.begun, images, interval, learn_key, report
+        ),
         lambda: (expected, forecast, Update.without_data(basis, expected)),
     )
 
@@ -117,7 +127,7 @@ def _step(
     errors, model = lax.cond(
         usable,
         lambda: (
-            analyze_errors(basis, update, errors, member_key),
+            analyze_errors(basis, update, errors, member_key, report),
             model.taught(prior, update, gap),
         ),
         lambda: (errors, model._replace(remaining=spectrum)),
@@ -147,6 +157,11 @@ def _is_usable(pair: Float[Array, "2 H W"]) -> Bool[Array, ""]:
     return (jnp.sum(both) >= FEWEST_PIXELS) & (highest > lowest).all()
 
 
+def work(pairs: Any, members: int) -> Any:
+    """How many steps a progress bar counts."""
+    return pairs * (ROUNDS + members)
+
+
 @partial(jax.jit, static_argnames="members")
 def run_filter(
     basis: Basis,
@@ -169,10 +184,11 @@ def run_filter(
         pair = lax.dynamic_slice_in_dim(images, number, 2)
         gap = (intervals[number] + intervals[jnp.maximum(number - 1, 0)]) / 2
         step_key = jax.random.fold_in(key, number)
-        belief, moments = _step(basis, belief, pair, intervals[number], gap, step_key)
-        if bar is not None:
-            # Tied to the result, or the bar could run ahead of the work.
-            tick(bar, number + 1 + (moments.spread[0, 0, 0] < 0).astype(jnp.int32), len(intervals))
-        return belief, moments
+
+        def report(done: Array) -> None:
+            if bar is not None:
+                tick(bar, work(number, members) + jnp.int32(done), work(len(intervals), members))
+
+        return _step(basis, belief, pair, intervals[number], gap, step_key, report)
 
     return lax.scan(body, start, jnp.arange(len(intervals), dtype=jnp.int32))[1]

@@ -1,0 +1,140 @@
+"""`jaxda flow`: currents from images."""
+
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxda.cli import runtime
+from jaxda.cli.figures import FigurePath, NoFigure, figure_path, write_figure
+from jaxda.core.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+    from jaxda.io.frames import Frames
+    from jaxda.learn.flow.estimate import Flow
+
+_MOST_ROWS = 20
+
+
+def flow(
+    images: Annotated[
+        list[Path], typer.Argument(metavar="IMAGES...", help="Pictures in order, or netCDF files.")
+    ],
+    variable: Annotated[str | None, typer.Option(help="The netCDF variable to follow.")] = None,
+    out: Annotated[Path, typer.Option(help="The netCDF file to write.")] = Path("flow.nc"),
+    times: Annotated[
+        str | None, typer.Option(help="Each image's time, in seconds or as a date: 0,10,25.")
+    ] = None,
+    time_step: Annotated[float | None, typer.Option(help="The seconds between images.")] = None,
+    pixel_size: Annotated[float | None, typer.Option(help="A pixel's side in metres.")] = None,
+    missing: Annotated[
+        list[float] | None, typer.Option(help="A value that marks a hidden pixel; may be repeated.")
+    ] = None,
+    mask: Annotated[
+        Path | None, typer.Option(help="A picture that is white where the images are to be hidden.")
+    ] = None,
+    keep_order: Annotated[
+        bool, typer.Option("--keep-order", help="Take 10.png before 2.png if it is listed so.")
+    ] = False,
+    members: Annotated[int, typer.Option(min=2, help="The size of the spread's ensemble.")] = 16,
+    figure: FigurePath = None,
+    no_figure: NoFigure = False,
+    seed: runtime.Seed = 0,
+) -> None:
+    """Estimate currents, with their spread, from a sequence of images. It needs no tuning."""
+    figure = figure_path(out, figure, no_figure)
+    if times is not None and time_step is not None:
+        raise InputError("Give --times or --time-step, not both.")
+    # In `jaxda flow --out *.png`, the first picture would be taken for the output.
+    if out.suffix.lower() not in (".nc", ".nc4", ".cdf", ".netcdf"):
+        raise InputError(f"--out is a netCDF file, so it must end in .nc, but is {out}.")
+    runtime.use_float64()
+    from jaxda.io.currents import flow_dataset
+    from jaxda.io.image_files import hide
+    from jaxda.io.output import check_outputs, write_netcdf
+    from jaxda.learn.flow.estimate import estimate_flow
+
+    check_outputs([out] if figure is None else [out, figure], [*images, *([mask] if mask else [])])
+    frames = _read(images, variable, keep_order).without(missing or [])
+    frames = frames if mask is None else hide(frames, mask)
+    frames = frames if times is None else frames.at(times)
+    frames = frames if time_step is None else frames.every(time_step)
+    frames = frames if pixel_size is None else frames.with_pixel_size(pixel_size)
+    print(*frames.describe(), sep="\n", flush=True)
+
+    estimate = estimate_flow(
+        frames.images, frames.elapsed, members=members, key=seed, progress=runtime.is_watched()
+    )
+    dataset = flow_dataset(estimate, frames)
+    dataset.attrs.update(members=members, seed=seed)
+    write_netcdf(dataset, out)
+    _print_summary(dataset, frames)
+    print(f"Wrote {out}")
+    if figure is not None:
+        write_figure(_draw(estimate, frames), figure)
+
+
+def _read(paths: list[Path], variable: str | None, keep_order: bool) -> "Frames":
+    from jaxda.io.image_files import read_pictures
+    from jaxda.io.image_stacks import is_netcdf, read_stacks
+
+    pictures = [path for path in paths if not is_netcdf(path)]
+    if not pictures:
+        return read_stacks(paths, variable)
+    if variable is not None or len(pictures) < len(paths):
+        reason = "--variable is for netCDF files" if variable else "The other files are netCDF"
+        raise InputError(f"{reason}, but {pictures[0]} is not one.")
+    return read_pictures(paths, keep_order)
+
+
+def _print_summary(dataset: "xarray.Dataset", frames: "Frames") -> None:
+    import numpy as np
+
+    suffix = "_si" * ("u_si" in dataset)
+    visible = ~np.isnan(frames.images).all(axis=0)
+
+    def size(tail: str, pair: int) -> str:
+        u, v = (dataset[f"{name}{suffix}{tail}"].values[pair][visible] for name in "uv")
+        return f"{np.sqrt(np.mean(u**2 + v**2)):.3g}"
+
+    def compared(share: float) -> str:
+        return f"{share:.0%}" if share else "none: forecast only"
+
+    shares = dataset["observed"].values.sum(axis=(1, 2)) / visible.sum()
+    rows = [
+        [frames.labels[pair], size("", pair), size("_spread", pair), compared(share)]
+        for pair, share in enumerate(shares[:_MOST_ROWS])
+    ]
+    unit = "m/s" if suffix else "px/frame"
+    runtime.print_table(["pair from", f"RMS speed ({unit})", "spread", "pixels compared"], rows)
+    if len(rest := shares[_MOST_ROWS:]):
+        print(f"and {len(rest)} more pairs, of which {np.sum(rest == 0)} are forecasts only")
+    if not suffix:
+        needed = ["--pixel-size"] * (frames.metres is None) + ["--time-step"] * (
+            not frames.in_seconds
+        )
+        print(f"For m/s as well, give {' and '.join(needed)}.")
+
+
+def _draw(estimate: "Flow", frames: "Frames") -> "Figure":
+    from jaxda.plot import canvas, currents
+
+    labels, axes = frames.labels, list(frames.coordinates.values())
+    titles = [f"{_short(first)} to {_short(second)}" for first, second in pairwise(labels)]
+    straight = [axis.dims for axis in axes] == [("y",), ("x",)]
+    placed = straight and all(currents.is_monotonic(axis.values.astype(float)) for axis in axes)
+    y, x = (axis.values for axis in axes) if placed else (None, None)
+    figure = currents.flow(estimate, frames.images, x=x, y=y, titles=titles)
+    y_name, x_name = frames.coordinates if placed else ("row", "column")
+    for panel in figure.axes:
+        panel.set_xlabel(x_name, **canvas.PLAIN)
+        panel.set_ylabel(y_name, **canvas.PLAIN)
+    return figure
+
+
+def _short(label: str) -> str:
+    return label if len(label) <= 28 else f"…{label[-27:]}"

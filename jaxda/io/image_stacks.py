@@ -1,0 +1,242 @@
+"""Read images from netCDF files, with their times and their place on the ground."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from jaxda.core.errors import InputError
+from jaxda.io.frames import Frames, check_file, stack_images
+
+_EARTH_RADIUS = 6_371_000.0
+_METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6}
+_PREFIXES = {"kilo": "k", "centi": "c", "milli": "m", "micro": "u"}
+_SECONDS = {"d": 86400.0, "day": 86400.0, "h": 3600.0, "hr": 3600.0, "hour": 3600.0}
+_SECONDS |= {"min": 60.0, "minute": 60.0, "s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3}
+_SECONDS |= {"millisecond": 1e-3, "us": 1e-6, "microsecond": 1e-6}
+_ROLES = {
+    "lat": r"(nav_)?lat(itude)?(_rho)?|degrees?[ _]?n(orth)?",
+    "lon": r"(nav_)?lon(g|gitude)?(_rho)?|degrees?[ _]?e(ast)?",
+    "y": r"y|northing|projection_y_coordinate",
+    "x": r"x|easting|projection_x_coordinate",
+    "time": r"t|times?|frames?|date",
+    "depth": r"z|depth|lev(el)?|height|altitude|band|channel",
+}
+
+
+def is_netcdf(path: Path) -> bool:
+    check_file(path)
+    with path.open("rb") as file:
+        return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+
+
+class _Part(NamedTuple):
+    images: np.ndarray
+    times: xr.Variable | None
+    coordinates: dict[str, xr.Variable]
+
+
+def read_stacks(paths: Sequence[Path], variable: str | None) -> Frames:
+    """The images of one variable in one or several files, in the order of their times."""
+    notes: dict[str, None] = {}
+    parts = [_read(path, variable, notes) for path in paths]
+    sources = [
+        path.name + f" image {number + 1}" * (len(part.images) > 1)
+        for path, part in zip(paths, parts, strict=True)
+        for number in range(len(part.images))
+    ]
+    images = stack_images([image for part in parts for image in part.images], sources)
+    coordinates = parts[0].coordinates
+    for path, part in zip(paths, parts, strict=True):
+        if part.coordinates.keys() != coordinates.keys() or not all(
+            np.array_equal(part.coordinates[name].values, axis.values, equal_nan=True)
+            for name, axis in coordinates.items()
+        ):
+            raise InputError(f"{paths[0]} and {path} are on different grids.")
+    times, elapsed, in_seconds = _times([part.times for part in parts], sources)
+    order = np.argsort(elapsed, kind="stable")
+    if (same := np.flatnonzero(np.diff(elapsed[order]) == 0)).size:
+        first, second = order[same[0] : same[0] + 2]
+        raise InputError(f"{sources[first]} and {sources[second]} have the same time. Drop one.")
+    if (np.diff(order) < 0).any():
+        notes["the images were put in the order of their times"] = None
+    times = times[order]
+    dated = times.dtype.kind in "MO"
+    labels = [_date(value) for value in times.values] if dated else [sources[i] for i in order]
+    ground = _ground(coordinates, images.shape[1:])
+    return Frames(
+        images[order], labels, times, elapsed[order], in_seconds, coordinates, *ground, tuple(notes)
+    )
+
+
+def _read(path: Path, variable: str | None, notes: dict[str, None]) -> _Part:
+    try:
+        with xr.open_dataset(
+            path, engine="netcdf4", decode_times=False, decode_timedelta=False
+        ) as dataset:
+            name = _choose(dataset, variable, path, notes)
+            # Unlike xarray, netCDF4 also hides default fill values and those out of a valid range.
+            with netCDF4.Dataset(path) as file:
+                values = np.ma.filled(np.ma.asarray(file[name][...]).astype(np.float64), np.nan)
+            field = dataset[name].copy(data=values).load()
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"Cannot read {path} as netCDF: {error}") from None
+    return _arrange(field.squeeze(), path)
+
+
+def _choose(dataset: xr.Dataset, variable: str | None, path: Path, notes: dict[str, None]) -> str:
+    ranks = {
+        str(name): sum(size > 1 for size in field.shape)
+        for name, field in dataset.data_vars.items()
+        if field.dtype.kind in "iuf"
+    }
+    fields = [name for name, rank in ranks.items() if rank >= 2]
+    if variable in fields:
+        return str(variable)
+    stacks = [name for name in fields if ranks[name] > 2] or fields
+    if variable is None and len(stacks) == 1:
+        notes[f"taking the variable {stacks[0]!r} (see --variable)"] = None
+        return stacks[0]
+    problem = (
+        "Choose the images with --variable"
+        if variable is None
+        else f"No images are named {variable!r}"
+    )
+    raise InputError(f"{problem}: {path} holds {', '.join(map(repr, fields)) or 'no images'}.")
+
+
+def _role(name: object, variable: xr.Variable) -> str | None:
+    if " since " in str(variable.attrs.get("units")):
+        return "time"
+    hints = [name, *(variable.attrs.get(key) for key in ("units", "standard_name", "axis"))]
+    for role, pattern in _ROLES.items():
+        if any(re.fullmatch(pattern, str(hint).strip(), re.IGNORECASE) for hint in hints):
+            return role
+    return None
+
+
+def _arrange(field: xr.DataArray, path: Path) -> _Part:
+    """As (time, y, x), whatever the order in the file."""
+    roles = {dim: _role(dim, field[dim].variable) for dim in field.dims}
+    if field.ndim > 3 or "depth" in roles.values():
+        raise InputError(
+            f"{field.name!r} in {path} has the dimensions {dict(field.sizes)}, but must have only "
+            "a time and two of space. Save one level or band of it."
+        )
+    places = {"time": 0, "lat": 1, "y": 1, "lon": 2, "x": 2}
+    wanted = range(3 - field.ndim, 3)
+    named = {places[role]: dim for dim, role in roles.items() if role is not None}
+    if len(named) != sum(map(bool, roles.values())) or not set(named) <= set(wanted):
+        raise InputError(f"{field.name!r} in {path}, over {field.dims}, does not hold images.")
+    others = (dim for dim in field.dims if roles[dim] is None)
+    field = field.transpose(*[named[place] if place in named else next(others) for place in wanted])
+
+    plane = dict(zip(field.dims[-2:], "yx", strict=True))
+    found, times = {}, None
+    for name, coordinate in field.coords.items():
+        variable, role = coordinate.variable, _role(name, coordinate.variable)
+        if variable.dtype.kind not in "iuf":
+            continue
+        if variable.dims == field.dims[:-2] and (role == "time" or name in field.dims):
+            times = variable if times is None or name == "time" or name in field.dims else times
+        elif variable.ndim and set(variable.dims) <= set(plane):
+            attrs = {k: v for k, v in variable.attrs.items() if k != "bounds"}
+            found[role] = (
+                str(name),
+                xr.Variable([plane[d] for d in variable.dims], variable.values, attrs),
+            )
+    pair = next((p for p in (("lat", "lon"), ("y", "x")) if set(p) <= set(found)), ())
+    images = field.values.reshape(-1, *field.shape[-2:])
+    return _Part(images, None if times is None else _decoded(times), dict(found[r] for r in pair))
+
+
+def _decoded(times: xr.Variable) -> xr.Variable:
+    attrs = {key: times.attrs[key] for key in ("units", "calendar") if key in times.attrs}
+    plain = xr.Variable("time", times.values.reshape(-1), attrs)
+    if not np.isfinite(plain.values).all():
+        return plain
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            dated = xr.decode_cf(xr.Dataset({"time": plain}), decode_timedelta=False)["time"]
+    except (ValueError, OverflowError):  # such as "months since", whose steps are still in order
+        return plain
+    return xr.Variable("time", dated.values, dated.attrs)
+
+
+def _times(
+    parts: Sequence[xr.Variable | None], sources: Sequence[str]
+) -> tuple[xr.Variable, np.ndarray, bool]:
+    """The times of all the files, the same as plain numbers, and whether those are seconds."""
+    known = [part for part in parts if part is not None]
+    if not known:
+        numbers = np.arange(len(sources))
+        meaning = {"long_name": "number of the image, from 0"}
+        return xr.Variable("time", numbers, meaning), numbers.astype(float), False
+    for part in known:
+        if part.dtype.kind == "f" and not np.isfinite(part.values).all():
+            raise InputError("An image has no time: its entry in the time coordinate is missing.")
+    kinds = {
+        (part.attrs.get("units"), part.dtype.kind in "iuf" or type(part.values[0]))
+        for part in known
+    }
+    if len(known) < len(parts) or len(kinds) > 1:
+        raise InputError("The files' times cannot be compared: give them all the same units.")
+    times = xr.Variable("time", np.concatenate([part.values for part in known]), known[0].attrs)
+    if times.dtype.kind in "MO":
+        gaps = (times.values - times.values[0]).astype("timedelta64[us]")
+        return times, gaps / np.timedelta64(1, "s"), True
+    unit = str(times.attrs.get("units", "")).lower().partition(" since ")[0].strip()
+    seconds = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
+    return times, (times.values.astype(float) - times.values[0]) * (seconds or 1), bool(seconds)
+
+
+def _date(value: object) -> str:
+    text = str(value).replace("T", " ")
+    return re.sub(r"( 00:00)?:00$", "", re.sub(r"\.?0*$", "", text) if "." in text else text)
+
+
+def _ground(
+    coordinates: dict[str, xr.Variable], shape: tuple[int, ...]
+) -> tuple[np.ndarray | None, tuple[str, str]]:
+    """The metres in one step along the columns and the rows, if the coordinates tell."""
+    unknown = None, ("rightward", "upward")
+    if not coordinates:
+        return unknown
+    sizes = dict(zip("yx", shape, strict=True))
+    (y_name, y), (x_name, x) = coordinates.items()
+    north, east = (axis.set_dims(sizes).values.astype(np.float64) for axis in (y, x))
+    scales = [_metres_in(str(axis.attrs.get("units", ""))) for axis in (x, y)]
+    if _role(y_name, y) == "lat" and scales == [None, None] and np.abs(north).max() <= 90:
+        radian = 180 / np.pi if "rad" in str(y.attrs.get("units", "")) else 1.0
+        north, east = (
+            radian * north,
+            np.unwrap(np.unwrap(radian * east, period=360), period=360, axis=0),
+        )
+        degree = _EARTH_RADIUS * np.pi / 180
+        scales, names = [degree * np.cos(np.radians(north)), degree], ("eastward", "northward")
+    elif None not in scales:
+        names = f"{x_name}-ward", f"{y_name}-ward"
+    else:
+        return unknown
+    metres = np.stack(
+        [
+            np.stack(np.gradient(axis)[::-1]) * scale
+            for axis, scale in zip((east, north), scales, strict=True)
+        ]
+    )
+    area = metres[0, 0] * metres[1, 1] - metres[0, 1] * metres[1, 0]
+    return (metres, names) if (area > 0).all() or (area < 0).all() else unknown
+
+
+def _metres_in(unit: str) -> float | None:
+    unit = re.sub("met(er|re)s?$", "m", unit.strip().lower())
+    for word, letter in _PREFIXES.items():
+        unit = unit.replace(word, letter)
+    return _METRES.get(unit)
