@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxda.core.arguments import cast_floats, is_traced
 from jaxda.core.errors import InputError
 from jaxda.core.layout import Inputs, Layout, Scalar
-from jaxda.core.linalg import safe_reciprocal, safe_sqrt
+from jaxda.core.linalg import safe_reciprocal
 from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.pseudo_inverse import PseudoInverse, pseudo_inverse, svd_inverse
 from jaxda.core.schedule import Cycle
@@ -86,24 +86,29 @@ def noise_inverse(problem: Problem, cutoff: Scalar) -> PseudoInverse:
     return PseudoInverse(lambda x: inverse.whiten(x[..., entries]), inverse.rank)
 
 
+def samples_its_covariance(members: Float[Array, "M n"]) -> bool:
+    """Whether there are enough members for the inverse of their covariance to be of use."""
+    return len(members) > 3 * members.shape[1]
+
+
 def interval_inverse(
     problem: Problem, cycle: Cycle, departures: Float[Array, "M n"], cutoff: Scalar
 ) -> PseudoInverse:
     """The inverse covariance of the members' departures from their noise-free forecasts.
 
-    Over one step it is known. Over several it is estimated from the departures: its size alone if
-    there are too few members for more, else all of it, with the noise's shape worth n members.
+    Over one step it is known. Over several it is that of the departures themselves or, if there
+    are too few members for that, the noise's, scaled to their size.
     """
     inverse, duration = noise_inverse(problem, cutoff), step_duration(problem, cycle)
     if cycle.stepping.bound == 1 and not cycle.stepping.skips:
         return inverse.times(duration)
-    (members, size), known = departures.shape, cycle.steps == 1
-    fitted = jnp.mean(inverse.distance(departures)) * safe_reciprocal(inverse.rank)
-    if members <= size:
+    known = cycle.steps == 1
+    if not samples_its_covariance(departures):
+        fitted = jnp.mean(inverse.distance(departures)) * safe_reciprocal(inverse.rank)
         return inverse.times(jnp.where(known, duration, fitted))
     shape = added_noise(problem, jnp.eye(problem.white_size, dtype=departures.dtype))
     rows = (
-        safe_sqrt(jnp.where(known, duration, fitted * size / (members + size))) * shape,
-        jnp.where(known, 0, departures / math.sqrt(members + size)),
+        jnp.where(known, jnp.sqrt(duration) * shape, 0),
+        jnp.where(known, 0, departures / math.sqrt(len(departures))),
     )
     return svd_inverse(jnp.concatenate(rows).T, cutoff)[0]

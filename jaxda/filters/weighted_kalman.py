@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda import observe
-from jaxda.core.arguments import hyperparameter, instance_of, optional_hyperparameter
+from jaxda.core.arguments import hyperparameter, instance_of, is_plain_zero, optional_hyperparameter
 from jaxda.core.bounds import INFLATION, with_fields, within
 from jaxda.core.covariance import Covariance, DiagonalCovariance
 from jaxda.core.ensemble import center, effective_size, moments, normalize
@@ -33,6 +33,9 @@ from jaxda.filters.transform import SingleTransform, Stage
 from jaxda.transforms import importance
 from jaxda.transforms.localization import Taper
 from jaxda.transforms.perturb import inflate, rejuvenate
+
+# A state that needs localisation has too many dimensions for exact weights.
+_LOCAL_MIN_ESS = 0.8
 
 
 class CenteredBelief(EnsembleBelief):
@@ -78,7 +81,11 @@ class _WeightedKalman(ParticleFilter):
         super().__init__(resampling=resampling, threshold=threshold)
         self.inflation = hyperparameter("inflation", inflation, positive=True)
         self.rejuvenation = optional_hyperparameter("rejuvenation", rejuvenation)
-        self.min_ess = None if min_ess is None else hyperparameter("min_ess", min_ess, high=1.0)
+        if min_ess is None and localization is not None:
+            min_ess = _LOCAL_MIN_ESS
+        self.min_ess = (
+            None if is_plain_zero(min_ess) else hyperparameter("min_ess", min_ess, high=1.0)
+        )
         self.cutoff = hyperparameter("cutoff", cutoff, high=1.0, positive=True)
         if localization is not None:
             instance_of("localization", localization, Taper, "da.GaspariCohn(half_width)")
@@ -148,7 +155,7 @@ class _WeightedKalman(ParticleFilter):
         log_factors -= 0.5 * inverse.distance(members - belief.centers)
         log_factors -= self._log_proposal(_Proposal(noise, spread, guide, responses))
         # Before any step, too few members give the initial law no density: the update stands.
-        weighable = (cycle.steps > 0) | (count > size)
+        weighable = (cycle.steps > 0) | transition.samples_its_covariance(forecast)
         log_factors = jnp.where(weighable, log_factors, 0)
         log_weights, log_evidence = normalize(belief.log_weights + log_factors)
 
@@ -208,8 +215,8 @@ class WEnKF(_WeightedKalman):
         localization: a taper, for a separate update at every site. The weights stay global.
         rejuvenation: adds noise with this many times the forecast's spread after the weighting.
         min_ess: temper the weights, by the power that keeps this share of the effective size.
-            Exact weights collapse in high dimension. Tempered ones give a law between the exact
-            one and the Kalman update's, which is what 1 gives.
+            0 leaves them exact, and they then collapse in high dimension; 1 gives the Kalman
+            update alone. By default 0, or 0.8 with `localization`.
         cutoff: modes of the model's noise with less than this share of the largest one's variance
             are moved but not weighed.
         resampling: "systematic", "stratified" or "multinomial".

@@ -55,7 +55,7 @@ def estimates(runs):
 
 @pytest.mark.parametrize(
     "method",
-    [da.WEnKF(), da.WETKF(1.3), da.WEnKF(localization=da.GaspariCohn(1.0))],
+    [da.WEnKF(), da.WETKF(1.3), da.WEnKF(localization=da.GaspariCohn(1.0), min_ess=0)],
     ids=["WEnKF", "WETKF", "local"],
 )
 def test_weights_reach_the_exact_posterior_of_a_nonlinear_step(method):
