@@ -1,6 +1,6 @@
 """Bridges against trajectory reweighting on the sine diffusion (Cuzol and Memin 2014)."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -62,7 +62,7 @@ def _smooth(
         if bridges is None:
             run = Assimilator(model, observations, method, members=members, lag_steps=STEPS - 1)
             return _reweight(run, key)
-        sizes = {"members": members, "bridges": bridges}
+        sizes: dict[str, Any] = {"members": members, "bridges": bridges}
         paths = smooth_bridges(
             model, observations, method, **sizes, proposal="delyon_hu", key=key, throw=False
         )

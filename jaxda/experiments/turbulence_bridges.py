@@ -152,7 +152,7 @@ def study(effort: Effort) -> Report:
 
 def _figure(run: Run, errors: dict[str, np.ndarray]) -> "Figure":
     figure = canvas.NotebookFigure(figsize=(12, 6.5), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=(2, 1))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(2, 1))[:, 0]
     curves = top.subplots()
     for color, (label, error) in zip(canvas.COLORS, errors.items(), strict=False):
         curves.plot(np.sqrt(error.mean(axis=0)), color=color, label=label)

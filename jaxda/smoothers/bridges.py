@@ -115,10 +115,10 @@ def smooth_bridges(
         if progress and not is_traced(outcome):
             jax.block_until_ready(outcome)
     if flag("throw", throw):
-        outcome = enforce(outcome[-1], axis, outcome)
+        outcome = enforce(outcome.status, axis, outcome)
         warn_of_collapse(outcome.bridge_ess, sampler.bridges)
-    smoothed, filtered, *reports = outcome
-    return BridgedPaths(steps, *smoothed, Estimate(axis, *filtered), *reports)
+    fields = outcome._asdict() | {"filtered": Estimate(axis, *outcome.filtered)}
+    return BridgedPaths(steps, *fields.pop("smoothed"), **fields)
 
 
 class _Choice(NamedTuple):
@@ -146,11 +146,11 @@ class _Choice(NamedTuple):
 class _Outcome(NamedTuple):
     smoothed: Marginal
     filtered: Marginal
-    ess: Any
-    bridge_ess: Any
-    pairs: Any
-    log_likelihood: Any
-    status: Any
+    ess: Float[Array, " T"] | None
+    bridge_ess: Float[Array, " T"]
+    pairs: Int[Array, " T"]
+    log_likelihood: Scalar
+    status: Status
 
 
 @full_precision
@@ -219,16 +219,13 @@ def _run(
         # The interval's own start has been written already, unless it is the record's.
         first = jnp.where(before.cycles_done == 0, 0, rows)
         inner = jnp.where(indices < cycle.steps - 1, done + 1 + indices, rows)
-        table = jax.tree.map(
-            lambda column, start, middle, end: (
-                (column.at[first].set(start[0], mode="drop").at[inner].set(middle, mode="drop"))
-                .at[done + cycle.steps]
-                .set(end)
-            ),
-            table,
-            PathMoments(*after.belief.oldest(1)[:2]),
-            between,
-            PathMoments(*after.belief.present()[:2]),
+
+        def write(column: Array, start: Array, middle: Array, end: Array) -> Array:
+            column = column.at[first].set(start[0], mode="drop").at[inner].set(middle, mode="drop")
+            return column.at[done + cycle.steps].set(end)
+
+        table = PathMoments(
+            *map(write, table, after.belief.oldest(1), between, after.belief.present())
         )
         failed = (record.fault == 0) & ~all_finite(between.mean + between.variance + ess)
         fault = jnp.where(failed, jnp.int32(Fault.FORECAST), record.fault)

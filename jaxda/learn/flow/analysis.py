@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
 from jaxda.core import lapack
 from jaxda.core.linalg import full_precision, safe_reciprocal
@@ -23,6 +23,8 @@ _QUICK, _THOROUGH = 12, 60
 # Standard deviations of the hyperpriors: a log-spectrum's bend from one octave to the next, its
 # distance from where it began, and the same for the persistence.
 _BEND, _DRIFT, _PERSISTENCE_DRIFT = 0.7, 3.0, 0.3
+# Once a spectrum has been learnt, a pair that shows little must not make the filter sure.
+_FALL = 0.7
 _STEEPEST = 6 * math.log(2)  # the fall of a log-spectrum, in an average octave
 MOST_PERSISTENCE = 0.98
 
@@ -112,6 +114,7 @@ def learn(
     last: Modes,
     expected: Prior,
     widest: Prior,
+    begun: Bool[Array, ""],
     guess: Float[Array, "2 H W"],
     key: PRNGKeyArray,
     report: Callable[[Array], None],
@@ -146,7 +149,7 @@ def learn(
         left = pixels.known_mean(update.precision * misfits[1:].mean(axis=0), linear.seen)
         squares = misfits[0] / jnp.clip(left, 0.1, 1)
         prior = Prior(
-            _fit_spectrum(basis, now.prior, expected, increments),
+            _fit_spectrum(basis, now.prior, expected, begun, increments),
             _fit_persistence(basis, update.spectrum, expected, last, mean),
         )
         # A probe's next increment is about this one, scaled by its errors and by the gain.
@@ -184,7 +187,7 @@ def analyze_errors(
 
 @full_precision
 def _fit_spectrum(
-    basis: Basis, now: Prior, expected: Prior, increments: Complex[Array, "1+probes 3 P Q"]
+    basis: Basis, now: Prior, expected: Prior, begun: Array, increments: Complex[Array, "1+probes 3 P Q"]
 ) -> Float[Array, "3 K"]:
     """One step towards the most likely spectrum (MacKay 1992).
 
@@ -196,11 +199,12 @@ def _fit_spectrum(
     step = jnp.clip(jnp.log((real + 1e-6) / (determined + 1e-6)), -2, 2)
     knots = real.shape[1]
     bends = np.diff(np.eye(knots)[1:], 2, axis=0) / _BEND  # the uniform part stands alone
-    identity, stiffness = jnp.eye(knots, dtype=real.dtype), jnp.asarray(bends.T @ bends, real.dtype)
+    stiffness = jnp.asarray(bends.T @ bends, real.dtype)
 
-    def fit(target: Array, weight: Array, begun: Array) -> Array:
-        lower = lapack.cholesky(jnp.diag(weight) + stiffness + identity / _DRIFT**2)
-        return begun + lapack.cho_solve(lower, (weight * (target - begun))[:, None])[:, 0]
+    def fit(target: Array, weight: Array, centre: Array) -> Array:
+        pull = jnp.where(begun & (target < centre), _FALL**-2, jnp.full_like(weight, _DRIFT**-2))
+        lower = lapack.cholesky(jnp.diag(weight + pull) + stiffness)
+        return centre + lapack.cho_solve(lower, (weight * (target - centre))[:, None])[:, 0]
 
     fitted = jax.vmap(fit)(now.log_spectrum + step, determined / 2, expected.log_spectrum)
     # A shear across the whole picture has to come round in the padding, which takes finer modes.

@@ -91,7 +91,7 @@ def _analyze(
     expected = expected._replace(log_spectrum=jnp.where(begun, expected.log_spectrum, vague))
     # Begin wide enough for the guess, or a sudden change would be pulled back before it is seen.
     start = expected._replace(log_spectrum=jnp.maximum(expected.log_spectrum, vague))
-    return learn(basis, Pair.of(images, interval), last, expected, start, guess, key, report)
+    return learn(basis, Pair.of(images, interval), last, expected, start, begun, guess, key, report)
 
 
 def _step(
