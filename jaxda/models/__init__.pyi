@@ -11,3 +11,4 @@ from .maps import Map as Map
 from .sde import SDE as SDE
 from .sde import Dynamics as Dynamics
 from .external import External as External
+from .navier_stokes import NavierStokes2D as NavierStokes2D
