@@ -18,6 +18,7 @@ from jaxda.core.evidence import Evidence
 from jaxda.core.grid import Grid
 from jaxda.core.layout import Inputs, Layout
 from jaxda.core.noise import as_covariance
+from jaxda.core.normal import standard_normal
 from jaxda.core.observer import DensityObserver, GaussianObserver, Observer
 from jaxda.core.schedule import Cycle
 from jaxda.core.times import TimeAxis, parse_moment
@@ -138,6 +139,15 @@ class Problem(eqx.Module):
         history = self.layout.unflatten(past)
         return self.layout.flatten(dynamics.advance_from(t, state, history, inputs, h, shock))
 
+    def white(
+        self, count: int, cycle: Cycle, index: Int[Array, ""], key: PRNGKeyArray
+    ) -> Float[Array, "count k"]:
+        """The standard normal numbers that drive one step of `count` members."""
+        shape, key = (count, self.white_size), jax.random.fold_in(key, index)
+        if not self.white_size:
+            return jnp.zeros(shape, self.dtype)
+        return devices.split(standard_normal(key, shape, self.dtype, cycle.steps >= 0), count)
+
     def step_ensemble(
         self,
         members: Float[Array, "M n"],
@@ -148,16 +158,7 @@ class Problem(eqx.Module):
         past: Float[Array, "M memory n"] | None = None,
     ) -> Float[Array, "M n"]:
         """`step` for every member, with noise drawn from the cycle's key."""
-        white = calm = jnp.zeros((len(members), self.white_size), members.dtype)
-
-        def draw() -> Array:
-            drawn = jax.random.normal(jax.random.fold_in(key, index), calm.shape, calm.dtype)
-            return devices.split(drawn, len(members))
-
-        if self.white_size:
-            # The branch is always taken. It keeps XLA from fusing the draw into every stage of
-            # the step and so repeating it, which an optimization_barrier does not on a CPU.
-            white = jax.lax.cond(cycle.steps >= 0, draw, lambda: calm)
+        white = self.white(len(members), cycle, index, key)
         step = jax.vmap(lambda x, w, past: self.step(x, w, cycle, index, inputs, past))
         return devices.by_shares(step, members, white, past)
 

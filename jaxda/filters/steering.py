@@ -26,14 +26,6 @@ def girsanov(control: Float[Array, "#M k"], white: Float[Array, "M k"]) -> Float
     return -jnp.sum(control * (white + control / 2), axis=1)
 
 
-def _white(problem: Problem, count: int, cycle: Cycle, index: Array, key: Array) -> Array:
-    calm = jnp.zeros((count, problem.white_size), problem.dtype)
-    draw = jax.random.fold_in(key, index)
-    return lax.cond(
-        cycle.steps >= 0, lambda: jax.random.normal(draw, calm.shape, calm.dtype), lambda: calm
-    )
-
-
 class SteeredBelief(EnsembleBelief):
     """A controlled forecast. `log_weights` are those from before the interval, and `corrections`
     are what each of its steps adds to them. Idle steps come first, as zeros.
@@ -89,10 +81,8 @@ def steer(
             plan = replan(index, members, past, plan)
         # Held constant, a control is still one that depends on the past alone, so the weights
         # stay exact and the log-likelihood's gradient needs no derivative of the optimiser.
-        control, white = (
-            lax.stop_gradient(plan[:, index]),
-            _white(problem, count, cycle, index, key),
-        )
+        control = lax.stop_gradient(plan[:, index])
+        white = problem.white(count, cycle, index, key)
         move = jax.vmap(lambda x, w, past: problem.step(x, w, cycle, index, inputs, past))
         corrections = corrections.at[bound - cycle.steps + index].set(girsanov(control, white))
         return move(members, control + white, past), (plan, corrections)
