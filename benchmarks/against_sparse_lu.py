@@ -38,7 +38,13 @@ def ensemble_steps(model, members):
 
     first, least = quickest(in_numpy, in_jaxda)
     theirs, ours = 1e6 * least / (STEPS * members)
-    return members, f"{theirs:.0f}", f"{ours:.0f}", f"{theirs / ours:.1f}", f"{first[1] - least[1]:.1f}"
+    return (
+        members,
+        f"{theirs:.0f}",
+        f"{ours:.0f}",
+        f"{theirs / ours:.1f}",
+        f"{first[1] - least[1]:.1f}",
+    )
 
 
 def minimization(model, optimizer, surprise):

@@ -102,6 +102,9 @@ STUDIES = {
         "study",
     ),
     "kuroshio": Study("Four filters track a transition of the Kuroshio", "kuroshio", "study"),
+    "kuroshio-own-start": Study(
+        "The same, from the state in which the free run was", "kuroshio", "from_own_state"
+    ),
     "kuroshio-regimes": Study(
         "Long free runs of the Kuroshio switch between two meanders", "kuroshio_runs", "regimes"
     ),

@@ -69,13 +69,17 @@ class Transition(NamedTuple):
 def fastest_transition(
     dynamics: Kuroshio, members: int, keys: PRNGKeyArray, length: int, effort: Effort
 ) -> Transition:
-    """The greatest fall in `length` intervals, between half a year in each regime."""
+    """The greatest fall in `length` intervals, between half a year in each regime.
+
+    It begins at the calm small meander's transport, so that a filter can start from either state.
+    """
     series, firsts = free_runs(dynamics, members, keys, effort)
     spans = sliding_window_view(series, length + 2 * _HALF_YEAR, axis=1)
     before, after = spans[..., :_HALF_YEAR], spans[..., -_HALF_YEAR:]
     switches = (before.mean(axis=2) > _SMALL) & (after.mean(axis=2) < _LARGE)
+    switches &= np.abs(before[..., -1] - float(dynamics.transport(firsts[0][0])[0])) < ERROR
     if not switches.any():
-        raise JaxdaError("No free run changed its meander. Try another --seed.")
+        raise JaxdaError("No free run changed its meander in time. Try another --seed.")
     falls = np.where(switches, before[..., -1] - spans[..., -_HALF_YEAR - 1], -np.inf)
     member, first = np.unravel_index(falls.argmax(), falls.shape)
     start = int(first) + _HALF_YEAR - 1
@@ -99,7 +103,9 @@ def regimes(effort: Effort) -> Report:
     switches = np.diff(large.astype(int), axis=1)
 
     def means(inside: np.ndarray) -> np.ndarray:
-        return np.array([run[its].mean() for run, its in zip(series, inside, strict=True) if its.any()])
+        return np.array(
+            [run[its].mean() for run, its in zip(series, inside, strict=True) if its.any()]
+        )
 
     figure, (course, counts) = canvas.panels(None, 2, (10.0, 3.6), columns=2, sharey=True)
     shown = np.abs(switches).sum(axis=1).argmax()

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxda.core.arguments import cast_floats, flag, instance_of, is_traced, real_array, whole_number
+from jaxda.core.arguments import cast_floats, flag, instance_of, real_array, whole_number
 from jaxda.core.distributions import Gaussian
 from jaxda.core.errors import AssimilationWarning, DivergenceError, InputError
 from jaxda.core.layout import Scalar, State

@@ -19,7 +19,9 @@ _WITHOUT_GRADIENTS = "or use a method that needs no gradient, such as ParticleFi
 
 def is_zero(noise: Any) -> bool:
     """Whether a covariance is known to be zero."""
-    return not is_traced(noise) and not any(np.asarray(leaf).any() for leaf in jax.tree.leaves(noise))
+    return not is_traced(noise) and not any(
+        np.asarray(leaf).any() for leaf in jax.tree.leaves(noise)
+    )
 
 
 def model_noise(method: object, model: StateSpaceModel) -> None:

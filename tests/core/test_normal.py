@@ -8,7 +8,9 @@ from jaxda.core import normal
 
 def test_the_numbers_are_those_of_jax():
     keys = jax.random.split(jax.random.key(5), 2)
-    draw = jax.vmap(lambda key, on: normal.standard_normal(key, (999, 7), np.float64, on), (0, None))
+    draw = jax.vmap(
+        lambda key, on: normal.standard_normal(key, (999, 7), np.float64, on), (0, None)
+    )
     expected = jax.vmap(lambda key: jax.random.normal(key, (999, 7)))(keys)
     np.testing.assert_allclose(jax.jit(draw)(keys, True), expected, rtol=1e-11)
 
