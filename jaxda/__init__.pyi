@@ -46,6 +46,7 @@ from .filters.weighted_kalman import WETKF as WETKF
 from .filters.weighted_kalman import WEnKF as WEnKF
 from .smoothers.bridges import smooth_bridges as smooth_bridges
 from .smoothers.conditioned import conditioned_diffusion as conditioned_diffusion
+from .smoothers.trajectories import smooth_trajectories as smooth_trajectories
 from .learn.flow.estimate import estimate_flow as estimate_flow
 from .smoothers.conditional import sample_paths as sample_paths
 from .smoothers.most_likely import most_likely_path as most_likely_path

@@ -2,27 +2,23 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda import models, observe
 from jaxda.core.distributions import Gaussian
 from jaxda.core.observations import Observations
 from jaxda.core.problem import StateSpaceModel
-from jaxda.core.schedule import Cycle
 from jaxda.experiments.comparison import claim
 from jaxda.experiments.report import Effort, Measurement, Report, Size
-from jaxda.filters.assimilator import Assimilator, FilterState
 from jaxda.filters.free_run import simulate
 from jaxda.filters.method import Method
 from jaxda.filters.particle import ParticleFilter
 from jaxda.filters.weighted_kalman import WEnKF
 from jaxda.plot import canvas
 from jaxda.smoothers.bridges import smooth_bridges
+from jaxda.smoothers.trajectories import smooth_trajectories
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,19 +34,6 @@ class Smoothed(NamedTuple):
     std: Float[np.ndarray, "*repeats steps"]
 
 
-@eqx.filter_jit
-def _reweight(run: Assimilator, key: PRNGKeyArray) -> tuple[Array, Array]:
-    """Equation (7). `assimilate(lag_steps=)` would read these paths after their resampling."""
-    step = run.step
-
-    def body(state: FilterState, cycle: Cycle) -> tuple[FilterState, tuple[Array, Array]]:
-        state, _ = step(state, cycle)
-        return state, state.belief.oldest(STEPS)[:2]
-
-    mean, variance = lax.scan(body, run.init(key), run.cycles)[1]
-    return mean.ravel(), jnp.sqrt(variance).ravel()
-
-
 def _smooth(
     model: StateSpaceModel,
     records: list[tuple[Observations, PRNGKeyArray]],
@@ -59,13 +42,12 @@ def _smooth(
     bridges: int | None,
 ) -> Smoothed:
     def one(observations: Observations, key: PRNGKeyArray) -> tuple[Array, Array]:
+        options: dict[str, Any] = {"members": members, "key": key, "throw": False}
         if bridges is None:
-            run = Assimilator(model, observations, method, members=members, lag_steps=STEPS - 1)
-            return _reweight(run, key)
-        sizes: dict[str, Any] = {"members": members, "bridges": bridges}
-        paths = smooth_bridges(
-            model, observations, method, **sizes, proposal="delyon_hu", key=key, throw=False
-        )
+            paths = smooth_trajectories(model, observations, method, **options)
+        else:
+            options |= {"bridges": bridges, "proposal": "delyon_hu"}
+            paths = smooth_bridges(model, observations, method, **options)
         return paths.mean[1:, 0], paths.std[1:, 0]
 
     return Smoothed(*np.stack([one(*record) for record in records], axis=1))
@@ -114,7 +96,7 @@ def study(effort: Effort) -> Report:
             shown[label] = found
             measurements += [
                 Measurement(
-                    f"{label}: jump {side} an observation / its",
+                    f"{label}: jump {side} an observation / reference's",
                     jump / _jumps(reference)[side],
                     (0.0, 1.5) if bridges else (),
                 )

@@ -25,6 +25,7 @@ from jaxda.filters.free_run import simulate
 from jaxda.filters.weighted_kalman import WEnKF
 from jaxda.plot import canvas
 from jaxda.smoothers.bridges import smooth_bridges
+from jaxda.smoothers.trajectories import smooth_trajectories
 from jaxda.transforms.localization import GaspariCohn
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 SIDE, PIXELS, STEPS = 64, 128, 100
 _EXPOSURE, _SPIN_UP = 1.0, 50.0
 _FILTER, _LINE = "filter", "interpolated analyses"
-_REWEIGHTED, _WINDOW = "reweighting, exact weights", "lag_steps, tempered"
+_REWEIGHTED, _MOVED = "trajectories, exact weights", "trajectories, tempered"
 _BRIDGES = {"delyon_hu": "bridges, delyon_hu", "residual": "bridges, residual"}
 
 Fields = Float[np.ndarray, "steps ny nx"]
@@ -92,14 +93,15 @@ def _run(cycles: int, sampling: Sampling, key: PRNGKeyArray, effort: Effort) -> 
             raise DivergenceError(result.status.message)
         return result
 
-    windows = {_FILTER: (method, 0), _REWEIGHTED: (exact, STEPS - 1), _WINDOW: (method, STEPS - 1)}
-    for label, (chosen, lag) in windows.items():
+    effort.announce(_FILTER)
+    means[_FILTER] = np.asarray(
+        sound(assimilate(model, observations, method, lag_steps=0, **options)).smoothed.mean
+    )
+    for label, kind, chosen in ((_REWEIGHTED, "exact", exact), (_MOVED, "tempered", method)):
         effort.announce(label)
-        result = sound(assimilate(model, observations, chosen, lag_steps=lag, **options))
-        means[label] = np.asarray(result.smoothed.mean)
-        kind = "tempered" if chosen is method else "exact"
-        reports[f"ESS of the filter, {kind} weights"] = np.asarray(result.ess)
-        del result  # its window is large
+        paths = sound(smooth_trajectories(model, observations, chosen, **options))
+        means[label] = np.asarray(paths.mean)
+        reports[f"ESS of the filter, {kind} weights"] = np.asarray(paths.ess)
     analyses = means[_FILTER][::STEPS]
     share = np.arange(STEPS)[:, None, None] / STEPS
     between = analyses[:-1, None] + share * np.diff(analyses, axis=0)[:, None]
@@ -112,12 +114,14 @@ def _run(cycles: int, sampling: Sampling, key: PRNGKeyArray, effort: Effort) -> 
         means[label] = np.asarray(paths.mean)
         reports["pairs bridged"] = np.asarray(paths.pairs)
         reports[f"ESS of the {label}"] = np.asarray(paths.bridge_ess)
+        hidden = np.delete(np.asarray(paths.variance), np.s_[::STEPS], axis=0)
+        reports[f"spread between images: {label}"] = np.sqrt(hidden.mean())
     return Run(truth, means, reports)
 
 
 def study(effort: Effort) -> Report:
-    repeats, cycles = effort.size(Size(3, 4), Size(2, 5))
-    sampling = Sampling(500, 25, 200) if effort.full else Sampling(100, 25, 4)
+    repeats, cycles = effort.size(Size(3, 3), Size(1, 5))
+    sampling = Sampling(500, 25, 200) if effort.full else Sampling(50, 25, 4)
     keys = jax.random.split(jax.random.key(effort.seed), repeats)
     runs = [_run(cycles, sampling, key, effort) for key in keys]
 
@@ -140,12 +144,13 @@ def study(effort: Effort) -> Report:
     findings = [
         claim(f"between images, [{label}] is below [{other}]", scores[label], scores[other])
         for label in _BRIDGES.values()
-        for other in (_FILTER, _LINE, _WINDOW)
+        for other in (_FILTER, _LINE, _MOVED)
+        if repeats > 1  # the paper's single run has no standard error to judge by
     ]
     setting = (
         f"{SIDE} x {SIDE} vorticity at Re 3000, a pair of {PIXELS} x {PIXELS} particle images "
         f"every {STEPS} steps; local WEnKF with {sampling.members} members, {sampling.bridges} "
-        f"bridges for each of {sampling.pairs} pairs; {repeats} repeats of {cycles} cycles"
+        f"bridges for each of {sampling.pairs} pairs; {repeats} x {cycles} cycles"
     )
     return Report(setting, measurements, _figure(runs[0], errors), findings)
 

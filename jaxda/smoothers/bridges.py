@@ -11,7 +11,9 @@ from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxda.core import limits
 from jaxda.core.arguments import flag, hyperparameter, is_traced, random_key, whole_number
+from jaxda.core.callbacks import unwrapped_failures
 from jaxda.core.errors import InputError
 from jaxda.core.layout import Scalar
 from jaxda.core.linalg import full_precision, safe_reciprocal
@@ -30,30 +32,23 @@ from jaxda.filters.progress import progress_bar, tick
 from jaxda.filters.streams import Stream
 from jaxda.smoothers.conditioned import warn_of_collapse
 from jaxda.smoothers.pinned import Interval, PathMoments, Sampler
+from jaxda.smoothers.trajectories import SmoothedPaths
 
 # Folded into a cycle's key, far from the numbers that a method's own splits take.
 _BRIDGE_STREAM = 0x6A780100
 
 
-class BridgedPaths(Estimate):
-    """The law of the state at every model step, given the observations up to the next one.
+class BridgedPaths(SmoothedPaths):
+    """`SmoothedPaths`, with how well the bridges did.
 
     Attributes:
-        filtered: the filter's estimate, at the T observation times.
-        ess: the filter's effective sample size, (T,).
         bridge_ess: the effective number of bridges of a pair in the interval before each
             observation, averaged over the pairs by their weights, (T,).
         pairs: how many pairs of end points were bridged, (T,).
-        log_likelihood: the filter's.
-        status: whether the run failed, and the filter's doubts.
     """
 
-    filtered: Estimate
-    ess: Float[Array, " T"]
     bridge_ess: Float[Array, " T"]
     pairs: Int[Array, " T"]
-    log_likelihood: Float[Array, ""]
-    status: Status
 
 
 def smooth_bridges(
@@ -82,8 +77,8 @@ def smooth_bridges(
     Args:
         model: the state-space model; its dynamics need noise.
         observations: the record.
-        method: a weighted filter, such as `ParticleFilter` or `WEnKF`. Any other ensemble method
-            gives equally weighted pairs, those of its smoother with a lag of 1.
+        method: a weighted filter, such as `ParticleFilter`, `WEnKF` or `ControlledPF`. Any other
+            ensemble method gives equally weighted pairs, those of its smoother with a lag of 1.
         key: a random key or a seed. The filter's run is that of `assimilate` with it and `lag=1`.
         members: the ensemble size.
         bridges: how many paths to draw for each pair.
@@ -99,7 +94,7 @@ def smooth_bridges(
     if not method.has_members:
         raise InputError(
             f"{type(method).__name__} has no members to bridge. Use ParticleFilter or WEnKF, or "
-            "smooth at every step with assimilate(..., lag_steps=)."
+            "smooth at every step with smooth_trajectories."
         )
     run = Assimilator(model, observations, method, members=members, lag=1)
     options = {"bridges": bridges, "batch": batch, "proposal": proposal, "cutoff": cutoff}
@@ -110,9 +105,16 @@ def smooth_bridges(
     )
     axis = observations.axis
     steps, _ = step_axis(run.cycles, axis, with_start=True)
-    with progress_bar("Bridges", len(axis)) if flag("progress", progress) else nullcontext() as bar:
+    limits.check_fits(
+        f"The moments at {len(steps)} model steps",
+        2 * len(steps) * run.budget.entries * run.budget.itemsize,
+        "Smooth a shorter record.",
+        run.budget.memory,
+    )
+    watching = progress_bar("Bridges", len(axis)) if flag("progress", progress) else nullcontext()
+    with watching as bar, unwrapped_failures():
         outcome = _run(run, sampler, choice, len(steps), random_key(key), bar)
-        if progress and not is_traced(outcome):
+        if (progress or model.dynamics.on_host) and not is_traced(outcome):
             jax.block_until_ready(outcome)
     if flag("throw", throw):
         outcome = enforce(outcome.status, axis, outcome)

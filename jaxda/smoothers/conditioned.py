@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda import observe
 from jaxda.core.arguments import cast_floats, flag, is_traced, one_of, random_key, real_tree
+from jaxda.core.callbacks import unwrapped_failures
 from jaxda.core.distributions import Gaussian
 from jaxda.core.dynamics import Dynamics
 from jaxda.core.ensemble import effective_size, moments, normalize
@@ -97,11 +98,15 @@ def conditioned_diffusion(
     model, ends, inputs = cast_floats((model, (start, end), inputs), model.initial.dtype)
     rows = jax.tree.map(lambda leaf: leaf[None], inputs)
     cycles = plan_cycles(dynamics, axis[1:], float(axis.values[0]), rows)
+    batch = bridges if keep else batch
     sampler = Sampler.of(
         model, cycles, inputs, bridges=bridges, batch=batch, proposal=proposal, cutoff=cutoff
     )
     requirements.resolvable_times(model, cycles, axis.values)
-    marginals, ess, status = _run(model, cycles, inputs, sampler, ends, keep, random_key(key))
+    with unwrapped_failures():
+        marginals, ess, status = _run(model, cycles, inputs, sampler, ends, keep, random_key(key))
+        if dynamics.on_host and not is_traced(marginals):
+            jax.block_until_ready(marginals)
     if flag("throw", throw):
         marginals, ess = enforce(status, axis[1:], (marginals, ess))
         warn_of_collapse(ess, sampler.bridges)

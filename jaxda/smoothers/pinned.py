@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxda.core import limits
 from jaxda.core.arguments import hyperparameter, one_of, whole_number
 from jaxda.core.bounds import with_fields
 from jaxda.core.ensemble import effective_size, moments, normalize
@@ -50,22 +52,29 @@ class Sampler(eqx.Module):
         if model.dynamics.memory:
             raise InputError(
                 f"{type(model.dynamics).__name__} has a delay, so two states do not pin its path. "
-                "Smooth with assimilate(..., lag_steps=)."
+                "Use smooth_trajectories."
             )
         transition.require_noise("A bridge", model)
         if cycles.stepping.bound == 0:
             raise InputError("There is no interval to bridge: give a time after the start.")
         additive = transition.adds_its_noise(model, float(cycles.start[0]), inputs)
         size = model.initial.layout.size
+        held = cycles.stepping.bound * size + (0 if additive else size**2)
         if batch is None:
-            held = cycles.stepping.bound * size + (0 if additive else size**2)
             on_cpu = jax.default_backend() == "cpu"
             batch = _PATH_ENTRIES["cpu" if on_cpu else "other"] // held
             batch = max(1, min(batch, _CACHED_ENTRIES // (size + 8)) if on_cpu else batch)
+        bridges, batch = whole_number("bridges", bridges, 1), whole_number("batch", batch, 1)
+        limits.check_fits(
+            f"A batch of {min(batch, bridges)} paths of {cycles.stepping.bound} steps",
+            min(batch, bridges) * held * np.dtype(model.initial.dtype).itemsize,
+            "Use a smaller batch, do not save the paths, or bridge a shorter interval.",
+            limits.device_memory(),
+        )
         return Sampler(
             hyperparameter("cutoff", cutoff, high=1.0, positive=True).astype(model.initial.dtype),
-            whole_number("bridges", bridges, 1),
-            whole_number("batch", batch, 1),
+            bridges,
+            batch,
             one_of("proposal", proposal, PROPOSALS),
             additive,
         )

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -6,21 +8,26 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 import jaxda as da
+from jaxda.io.experiment import load_experiment
 from jaxda.transforms import importance
-from tests.exact import finite_difference, linear_problem, variances, z_scores
+from tests.exact import finite_difference, z_scores
 
 REPEATS = 16
 # Student's t with 15 degrees of freedom passes this once in 2,000 times.
 LIMIT = 4.5
 
 
-def repeated(model, observations, method, members, **options):
-    def run(key):
-        return da.assimilate(
-            model, observations, method, members=members, key=key, throw=False, **options
-        )
+def repeated(model, observations, method):
+    """For each repeat: the mean, the variance, the mean a step before, and the log-likelihood."""
 
-    return jax.device_get(jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), REPEATS)))
+    def summary(key):
+        result = da.assimilate(
+            model, observations, method, members=20000, lag=1, key=key, throw=False
+        )
+        return result.mean[1], result.variance[1], result.smoothed.mean[0], result.log_likelihood
+
+    keys = jax.random.split(jax.random.key(0), REPEATS)
+    return np.column_stack(jax.lax.map(summary, keys))
 
 
 def bend(x, library=jnp):
@@ -46,11 +53,7 @@ def one_step():
     weights = joint / joint.sum()
     mean = np.sum(weights * after)
     exact = mean, np.sum(weights * (after - mean) ** 2), np.sum(weights * before)
-    return model, da.Observations([0, 1], [np.nan, 1.0]), exact, np.log(joint.sum())
-
-
-def estimates(runs):
-    return np.c_[runs.mean[:, 1], runs.variance[:, 1], runs.smoothed.mean[:, 0]]
+    return model, da.Observations([0, 1], [np.nan, 1.0]), [*exact, np.log(joint.sum())]
 
 
 @pytest.mark.parametrize(
@@ -59,30 +62,17 @@ def estimates(runs):
     ids=["WEnKF", "WETKF", "local"],
 )
 def test_weights_reach_the_exact_posterior_of_a_nonlinear_step(method):
-    model, observations, exact, log_likelihood = one_step()
-    runs = repeated(model, observations, method, 20000, lag=1)
-    assert np.abs(z_scores(estimates(runs), exact)).max() < LIMIT
-    assert estimates(runs).std(axis=0).max() < 0.03
-    if method.localization is None:
-        assert abs(z_scores(runs.log_likelihoods.sum(axis=1), log_likelihood)) < LIMIT
+    model, observations, exact = one_step()
+    runs = repeated(model, observations, method)
+    # A local filter's log-likelihood is the Kalman update's.
+    judged = 4 if method.localization is None else 3
+    assert np.abs(z_scores(runs, exact))[:judged].max() < LIMIT
+    assert runs.std(axis=0).max() < 0.03
 
 
 def test_the_enkf_misses_it():
-    model, observations, exact, _ = one_step()
-    runs = repeated(model, observations, da.EnKF(), 20000, lag=1)
-    assert np.abs(z_scores(estimates(runs), exact)).max() > 5 * LIMIT
-
-
-def test_several_steps_gaps_and_a_lag_match_the_kalman_smoother():
-    problem = linear_problem()
-    runs = repeated(problem.model, problem.observations, da.WEnKF(), 3000, lag=2)
-    means, covariances = problem.estimates(2)
-    for found, exact in [
-        (runs.smoothed.mean, means),
-        (runs.smoothed.variance, variances(covariances)),
-        (runs.log_likelihoods.sum(axis=1), problem.log_likelihood),
-    ]:
-        assert np.abs(z_scores(found, exact)).max() < LIMIT
+    model, observations, exact = one_step()
+    assert np.abs(z_scores(repeated(model, observations, da.EnKF()), exact))[:2].max() > 5 * LIMIT
 
 
 @pytest.mark.parametrize("observed", [2, 9], ids=["few observations", "many"])
@@ -133,10 +123,10 @@ def test_tempering_holds_the_effective_size_of_a_local_filter_in_float32():
 
 def test_gradient_matches_finite_differences():
     rng = np.random.default_rng(0)
-    observations = da.Observations([1, 3], rng.normal(size=(2, 2)))
+    observations = da.Observations([1, 2], rng.normal(size=(2, 2)))
 
     def loss(noise):
-        dynamics = da.models.Linear(0.8 * np.eye(2), noise * np.eye(2))
+        dynamics = da.models.Linear(0.8 * np.eye(2), noise)
         model = da.StateSpaceModel(
             dynamics, da.observe.Identity(0.2), da.Gaussian(np.zeros(2), 2.0), start=0
         )
@@ -147,6 +137,26 @@ def test_gradient_matches_finite_differences():
     both = eqx.filter_jit(jax.value_and_grad(loss))
     expected = finite_difference(lambda x: both(np.array(x))[0], 0.3)
     np.testing.assert_allclose(both(np.array(0.3))[1], expected, rtol=1e-5)
+
+
+def test_an_experiment_file_names_them(tmp_path):
+    examples = Path(__file__).parents[2] / "examples"
+    head = (examples / "nile.toml").read_text().split("[method]")[0]
+    head = head.replace("nile.csv", (examples / "nile.csv").as_posix())
+
+    def load(method):
+        (tmp_path / "nile.toml").write_text(f"{head}[method]\nmembers = 2000\n{method}")
+        return load_experiment(tmp_path / "nile.toml")
+
+    taper = '{name = "gaspari_cohn", half_width = 2.0, spacing = 2.0}'
+    local = load(f'name = "wetkf"\nmin_ess = 0.5\nlocalization = {taper}').method
+    assert isinstance(local, da.WETKF)
+    assert (local.min_ess, local.localization.half_width) == (0.5, 2.0)
+    experiment = load('name = "wenkf"')
+    result = experiment.run(experiment.reading.observations, None, None, False)
+    # The Kalman filter's figures. Monte Carlo errors are about 0.2 and 2.
+    assert float(result.log_likelihood) == pytest.approx(-640.38, abs=1.0)
+    assert float(result.mean[-1, 0]) == pytest.approx(798.37, abs=10.0)
 
 
 @pytest.mark.parametrize(

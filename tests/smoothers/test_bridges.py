@@ -27,7 +27,7 @@ def euler_bridge(rate, noise, start, end, steps):
 
 
 def repeated(run):
-    return jax.device_get(jax.jit(jax.vmap(run))(KEYS))
+    return jax.device_get(jax.lax.map(run, KEYS))
 
 
 @pytest.mark.parametrize("proposal", ["delyon_hu", "residual"])
@@ -95,29 +95,30 @@ def oscillator():
     """A linear SDE seen at irregular times, and its law given the data up to the next one."""
     h, drift = 0.125, np.array([[-0.6, 1.0], [-1.0, -0.3]])
     noise, steps = np.array([[0.6, 0.2], [0.2, 0.5]]), np.array([3, 7, 9, 13])
-    values = np.array([[1.2], [-0.4], [np.nan], [0.5]])
+    values = np.array([[1.2, -0.9], [-0.4, np.nan], [np.nan, np.nan], [0.5, 0.3]])
+    errors = np.array([[0.5, 0.2], [0.2, 0.8]])
     exact = LinearProblem(
-        *(np.eye(2) + h * drift, h * noise, np.eye(1, 2), np.array([[0.3]])),
+        *(np.eye(2) + h * drift, h * noise, np.eye(2), errors),
         *(np.array([1.0, -0.5]), 0.3 * np.eye(2), steps, values),
     )
     laws = [exact.posterior(t, steps[np.searchsorted(steps, t)]) for t in range(steps[-1] + 1)]
     model = da.StateSpaceModel(
         da.models.SDE(lambda t, x, inputs: drift @ x, noise, h),
-        da.observe.Subset([0], 0.3),
+        da.observe.Identity(errors),
         da.Gaussian(exact.mean, exact.cov),
         start=0,
     )
     means, covariances = (np.array([law[i] for law in laws]) for i in (0, 1))
-    return model, da.Observations(h * steps, values), means, variances(covariances)
+    return model, da.Observations(h * steps, values), means, variances(covariances), exact
 
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [(da.ParticleFilter(), {"pairs": 150}), (da.WEnKF(), {})],
-    ids=["bootstrap", "WEnKF"],
+    [(da.ControlledPF(1), {"pairs": 150}), (da.WEnKF(), {})],
+    ids=["ControlledPF", "WEnKF"],
 )
 def test_smoother_matches_rts_on_the_data_up_to_the_next_observation(method, options):
-    model, observations, mean, variance = oscillator()
+    model, observations, mean, variance, exact = oscillator()
     runs = repeated(
         lambda key: da.smooth_bridges(
             model, observations, method, members=300, bridges=24, key=key, throw=False, **options
@@ -125,21 +126,24 @@ def test_smoother_matches_rts_on_the_data_up_to_the_next_observation(method, opt
     )
     assert np.abs(z_scores(runs.mean, mean)).max() < LIMIT
     assert np.abs(z_scores(runs.variance, variance)).max() < LIMIT
+    assert abs(z_scores(runs.log_likelihood, exact.log_likelihood)) < LIMIT
     assert runs.mean.std(axis=0).max() < 0.15
     np.testing.assert_allclose(runs.mean[:, [3, 7, 9, 13]], runs.filtered.mean)
     assert runs.pairs.max() <= options.get("pairs", 300)
     assert (runs.bridge_ess > 12).all()
 
 
-def test_a_lag_in_steps_reweights_the_trajectories():
-    model, observations, mean, _ = oscillator()
-    first_two = da.Observations(observations.times[:2], observations.values[:2])
-    method, options = da.ParticleFilter(threshold=0.0), {"lag_steps": 4, "save": "ensemble"}
-    result = da.assimilate(model, first_two, method, members=4000, key=0, **options)
-    paths, means = np.asarray(result.smoothed.ensemble), np.asarray(result.smoothed.mean)
-    weights = norm.pdf(1.2, paths[3, :, 0], 0.3**0.5) * norm.pdf(-0.4, paths[7, :, 0], 0.3**0.5)
-    np.testing.assert_allclose(means[4:], weights @ paths[4:] / weights.sum())
-    np.testing.assert_allclose(means[4:], mean[4:8], atol=LIMIT * (0.5 / result.ess[1]) ** 0.5)
+def test_reweighted_trajectories_match_it_too():
+    model, observations, mean, variance, _ = oscillator()
+    runs = repeated(
+        lambda key: da.smooth_trajectories(
+            model, observations, da.ParticleFilter(), members=1000, key=key, throw=False
+        )
+    )
+    assert np.abs(z_scores(runs.mean, mean)).max() < LIMIT
+    assert np.abs(z_scores(runs.variance, variance)).max() < LIMIT
+    assert runs.mean.std(axis=0).max() < 0.1
+    np.testing.assert_allclose(runs.times, np.arange(14) / 8)
 
 
 def test_a_flow_with_dye_in_float32_skips_light_members_and_reports_collapse():
@@ -165,6 +169,10 @@ def test_what_cannot_be_bridged_is_refused():
     sine = da.models.SineDiffusion()
     with pytest.raises(da.InputError, match="Kalman has no members"):
         da.smooth_bridges(model, observations, da.Kalman(), key=0)
+    with pytest.raises(da.InputError, match="no interval to smooth"):
+        da.smooth_trajectories(model, da.Observations([0], [[0.0, 0.0]]), da.Kalman())
+    with pytest.raises(da.InputError, match="Use a smaller batch, do not save"):
+        da.conditioned_diffusion(sine, 0.0, 1.0, [0, 1], key=0, bridges=10**12, save="ensemble")
     for arguments, message in [
         ((da.models.SineDiffusion(noise=0), 0.0, 1.0, [0, 1]), "SineDiffusion has none"),
         ((da.models.MackeyGlass(noise=1.0), 0.0, 1.0, [0, 1]), "has a delay"),
