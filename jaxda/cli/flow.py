@@ -123,13 +123,10 @@ def _print_summary(dataset: "xarray.Dataset", frames: "Frames") -> None:
 def _draw(estimate: "Flow", frames: "Frames") -> "Figure":
     from jaxda.plot import canvas, currents
 
-    labels, axes = frames.labels, list(frames.coordinates.values())
-    titles = [f"{_short(first)} to {_short(second)}" for first, second in pairwise(labels)]
-    straight = [axis.dims for axis in axes] == [("y",), ("x",)]
-    placed = straight and all(currents.is_monotonic(axis.values.astype(float)) for axis in axes)
-    y, x = (axis.values for axis in axes) if placed else (None, None)
+    titles = [f"{_short(first)} to {_short(second)}" for first, second in pairwise(frames.labels)]
+    y, x = frames.straight_axes or (None, None)
     figure = currents.flow(estimate, frames.images, x=x, y=y, titles=titles)
-    y_name, x_name = frames.coordinates if placed else ("row", "column")
+    y_name, x_name = ("row", "column") if x is None else frames.coordinates
     for panel in figure.axes:
         panel.set_xlabel(x_name, **canvas.PLAIN)
         panel.set_ylabel(y_name, **canvas.PLAIN)

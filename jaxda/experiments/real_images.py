@@ -87,7 +87,7 @@ def particles(effort: Effort) -> Report:
 
 
 def _particle_figure(flow: Flow, images: np.ndarray, truth: np.ndarray) -> Figure:
-    figure, panels = canvas.panels(None, 4, (canvas.WIDTH + 1, 7.6), columns=2)
+    figure, panels = canvas.panels(None, 4, (canvas.WIDTH + 1.6, 7.6), columns=2)
     currents.flow(flow, images, axes=panels[:1])
     error = np.hypot(*(np.stack([flow.u[0], flow.v[0]]) - truth))
     limit = float(np.percentile(np.abs(flow.vorticity[0]), 99.5))
@@ -97,7 +97,8 @@ def _particle_figure(flow: Flow, images: np.ndarray, truth: np.ndarray) -> Figur
         "spread (pixels)": (np.hypot(flow.u_spread[0], flow.v_spread[0]), "viridis", 0, 0.2),
     }
     for panel, (title, (values, colours, low, high)) in zip(panels[1:], maps.items(), strict=True):
-        figure.colorbar(panel.imshow(values, cmap=colours, vmin=low, vmax=high), shrink=0.8)
+        image = panel.imshow(values, cmap=colours, vmin=low, vmax=high)
+        figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)))
         panel.set_title(title, loc="left", fontsize="small")
     return figure
 

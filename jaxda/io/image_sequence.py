@@ -40,6 +40,15 @@ class Frames:
     def frame_seconds(self) -> float | None:
         return float(np.median(np.diff(self.elapsed))) if self.in_seconds else None
 
+    @property
+    def straight_axes(self) -> list[np.ndarray] | None:
+        """The coordinate of each row and of each column, if each only rises or only falls."""
+        if [axis.dims for axis in self.coordinates.values()] != [("y",), ("x",)]:
+            return None
+        axes = [axis.values.astype(float) for axis in self.coordinates.values()]
+        ordered = all((step > 0).all() or (step < 0).all() for step in map(np.diff, axes))
+        return axes if ordered else None
+
     def describe(self) -> list[str]:
         count, rows, columns = self.images.shape
         hidden = np.isnan(self.images).mean(axis=(1, 2))
@@ -85,12 +94,14 @@ class Frames:
         return replace(self, times=times, elapsed=seconds, in_seconds=True)
 
     def with_pixel_size(self, metres: float) -> "Frames":
-        """Square pixels, with the first row at the top."""
+        """Square pixels. The first row is at the top, unless the file's own axes say otherwise."""
         if self.metres is not None:
             raise InputError("The file's coordinates give the pixels' size: drop --pixel-size.")
-        steps = _positive("--pixel-size", metres) * np.diag([1.0, -1.0])[..., None, None]
-        shape = (2, 2, *self.images.shape[1:])
-        return replace(self, metres=np.broadcast_to(steps, shape), coordinates={})
+        signs = [1.0, -1.0]
+        if (axes := self.straight_axes) is not None:
+            signs = [1.0 if axis[1] > axis[0] else -1.0 for axis in axes[::-1]]
+        steps = _positive("--pixel-size", metres) * np.diag(signs)[..., None, None]
+        return replace(self, metres=np.broadcast_to(steps, (2, 2, *self.images.shape[1:])))
 
 
 def _positive(option: str, value: float) -> float:

@@ -1,18 +1,20 @@
 """Read images from netCDF files, with their times and their place on the ground."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
+from jaxda.core import limits
 from jaxda.core.errors import InputError
+from jaxda.io import cf
 from jaxda.io.image_sequence import Frames, check_file, stack_images
+from jaxda.io.text import NETCDF_MARKS
 
+_COPIES = 4  # of the images in float64, while they are decoded and sorted
 _EARTH_RADIUS = 6_371_000.0
 _METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6}
 _PREFIXES = {"kilo": "k", "centi": "c", "milli": "m", "micro": "u"}
@@ -32,7 +34,7 @@ _ROLES = {
 def is_netcdf(path: Path) -> bool:
     check_file(path)
     with path.open("rb") as file:
-        return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+        return file.read(4).startswith(NETCDF_MARKS)
 
 
 class _Part(NamedTuple):
@@ -66,7 +68,7 @@ def read_stacks(paths: Sequence[Path], variable: str | None) -> Frames:
     if (np.diff(order) < 0).any():
         notes["the images were put in the order of their times"] = None
     times = times[order]
-    dated = times.dtype.kind in "MO"
+    dated = times.dtype.kind == "M"
     labels = [_date(value) for value in times.values] if dated else [sources[i] for i in order]
     ground = _ground(coordinates, images.shape[1:])
     return Frames(
@@ -75,27 +77,51 @@ def read_stacks(paths: Sequence[Path], variable: str | None) -> Frames:
 
 
 def _read(path: Path, variable: str | None, notes: dict[str, None]) -> _Part:
-    try:
-        with xr.open_dataset(
-            path, engine="netcdf4", decode_times=False, decode_timedelta=False
-        ) as dataset:
-            name = _choose(dataset, variable, path, notes)
-            # Unlike xarray, netCDF4 also hides default fill values and those out of a valid range.
-            with netCDF4.Dataset(path) as file:
-                values = np.ma.filled(np.ma.asarray(file[name][...]).astype(np.float64), np.nan)
-            field = dataset[name].copy(data=values).load()
-    except InputError:
-        raise
-    except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(f"Cannot read {path} as netCDF: {error}") from None
-    return _arrange(field.squeeze(), path)
+    with cf.open_raw(path) as raw:
+        name = _choose(raw, variable, path, notes)
+        stored = raw.variables[name]
+        limits.check_fits(f"{name!r} of {path}", _COPIES * 8 * stored.size, "Save a part of it.")
+        values, outside = cf.without_invalid(stored, cf.decoded(raw, name))
+        if outside:
+            notes[f"values outside the valid range of {name!r} are hidden"] = None
+        if flags := stored.attrs.get("ancillary_variables"):
+            notes[f"the quality flags or errors in {flags} are not applied"] = None
+        listed = str(stored.attrs.get("coordinates", "")).split()
+        coordinates = {
+            key: cf.decoded(raw, key)
+            for key, item in raw.variables.items()
+            if key != name
+            and item.dtype.kind in "iuf"
+            and set(item.dims) <= set(stored.dims)
+            and (key in stored.dims or key in listed or _role(key, item) in ("lat", "lon", "time"))
+        }
+        _refuse_text_times(raw, stored, coordinates, path)
+    return _arrange(xr.DataArray(values, coordinates, name=name).squeeze(), path)
+
+
+def _refuse_text_times(raw: xr.Dataset, field: xr.Variable, numeric: dict, path: Path) -> None:
+    """Passed over, they would leave uneven images taken for even ones."""
+    if any(_role(key, item) == "time" for key, item in numeric.items()):
+        return
+    for dim in set(field.dims) & set(raw.variables) - set(numeric):
+        if _role(dim, raw.variables[dim]) == "time" and raw.sizes[dim] > 1:
+            raise InputError(
+                f"The times in {path} are text. Save {dim!r} as numbers, with units such as "
+                "'hours since 2024-01-01'."
+            )
 
 
 def _choose(dataset: xr.Dataset, variable: str | None, path: Path, notes: dict[str, None]) -> str:
+    described = {
+        word
+        for item in dataset.variables.values()
+        for key in ("bounds", "coordinates")
+        for word in str(item.attrs.get(key, "")).split()
+    }
     ranks = {
         str(name): sum(size > 1 for size in field.shape)
         for name, field in dataset.data_vars.items()
-        if field.dtype.kind in "iuf"
+        if field.dtype.kind in "iuf" and name not in described
     }
     fields = [name for name, rank in ranks.items() if rank >= 2]
     if variable in fields:
@@ -139,13 +165,12 @@ def _arrange(field: xr.DataArray, path: Path) -> _Part:
     field = field.transpose(*[named[place] if place in named else next(others) for place in wanted])
 
     plane = dict(zip(field.dims[-2:], "yx", strict=True))
-    found, times = {}, None
+    found, clocks = {}, {}
     for name, coordinate in field.coords.items():
         variable, role = coordinate.variable, _role(name, coordinate.variable)
-        if variable.dtype.kind not in "iuf":
-            continue
         if variable.dims == field.dims[:-2] and (role == "time" or name in field.dims):
-            times = variable if times is None or name == "time" or name in field.dims else times
+            # Of several, one with units tells more than a count of the frames.
+            clocks["units" in variable.attrs, name == "time", name in field.dims] = variable
         elif variable.ndim and set(variable.dims) <= set(plane):
             attrs = {k: v for k, v in variable.attrs.items() if k != "bounds"}
             found[role] = (
@@ -154,20 +179,19 @@ def _arrange(field: xr.DataArray, path: Path) -> _Part:
             )
     pair = next((p for p in (("lat", "lon"), ("y", "x")) if set(p) <= set(found)), ())
     images = field.values.reshape(-1, *field.shape[-2:])
-    return _Part(images, None if times is None else _decoded(times), dict(found[r] for r in pair))
+    times = _dated(clocks[max(clocks)]) if clocks else None
+    return _Part(images, times, dict(found[role] for role in pair))
 
 
-def _decoded(times: xr.Variable) -> xr.Variable:
+def _dated(times: xr.Variable) -> xr.Variable:
     attrs = {key: times.attrs[key] for key in ("units", "calendar") if key in times.attrs}
-    plain = xr.Variable("time", times.values.reshape(-1), attrs)
-    if not np.isfinite(plain.values).all():
-        return plain
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            dated = xr.decode_cf(xr.Dataset({"time": plain}), decode_timedelta=False)["time"]
-    except (ValueError, OverflowError):  # such as "months since", whose steps are still in order
-        return plain
-    return xr.Variable("time", dated.values, dated.attrs)
+    numbers, units = times.values.reshape(-1), str(attrs.get("units", ""))
+    if " since " in units and np.isfinite(numbers).all():
+        dates = cf.real_dates(numbers, units, str(attrs.get("calendar", "standard")))
+        if dates is not None:
+            return xr.Variable("time", dates)
+    # Months since a date, or a model's calendar, still give the steps between the images.
+    return xr.Variable("time", numbers, attrs)
 
 
 def _times(
@@ -182,16 +206,12 @@ def _times(
     for part in known:
         if part.dtype.kind == "f" and not np.isfinite(part.values).all():
             raise InputError("An image has no time: its entry in the time coordinate is missing.")
-    kinds = {
-        (part.attrs.get("units"), part.dtype.kind in "iuf" or type(part.values[0]))
-        for part in known
-    }
+    kinds = {(part.attrs.get("units"), part.dtype.kind == "M") for part in known}
     if len(known) < len(parts) or len(kinds) > 1:
         raise InputError("The files' times cannot be compared: give them all the same units.")
     times = xr.Variable("time", np.concatenate([part.values for part in known]), known[0].attrs)
-    if times.dtype.kind in "MO":
-        gaps = (times.values - times.values[0]).astype("timedelta64[us]")
-        return times, gaps / np.timedelta64(1, "s"), True
+    if times.dtype.kind == "M":
+        return times, (times.values - times.values[0]) / np.timedelta64(1, "s"), True
     unit = str(times.attrs.get("units", "")).lower().partition(" since ")[0].strip()
     seconds = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
     return times, (times.values.astype(float) - times.values[0]) * (seconds or 1), bool(seconds)

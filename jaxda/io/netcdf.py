@@ -1,8 +1,6 @@
 """A CF netCDF file or an xarray object as a source of columns."""
 
-import datetime
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,35 +8,23 @@ from pathlib import Path
 from typing import Any
 
 import cftime
-import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxda.core import limits
 from jaxda.core.errors import InputError
+from jaxda.io import cf
 from jaxda.io.options import ReadOptions
 from jaxda.io.table import SAMPLED, Column, Headings, Source
 
-_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _COPIES = 5  # of a variable in float64, while it is decoded and checked
 
 
 @contextmanager
 def open_netcdf(path: Path, unpacked: bytes | None, options: ReadOptions) -> Iterator["Variables"]:
-    """`unpacked` is the content of a compressed file. Any other is read a variable at a time."""
-    try:
-        with netCDF4.Dataset(path, memory=unpacked) as file:
-            if unpacked is None and file.data_model.startswith("NETCDF3"):
-                # The library would give zeros for the part that is cut off.
-                size = sum(v.size * np.dtype(v.dtype).itemsize for v in file.variables.values())
-                if size > path.stat().st_size:
-                    raise OSError("it is cut short")
-            raw = xr.open_dataset(xr.backends.NetCDF4DataStore(file), decode_cf=False)
-            yield Variables(raw, options, str(path), stored=True)
-    except (OSError, RuntimeError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} is a damaged netCDF file: {reason}.") from None
+    with cf.open_raw(path, unpacked) as raw:
+        yield Variables(raw, options, str(path), stored=True)
 
 
 class Variables(Source):
@@ -75,7 +61,7 @@ class Variables(Source):
             if name == dim
             or (item.dims[:1] == (dim,) and isinstance(value, str) and item.dtype.kind in "SUO")
         ]
-        choices = [_decoded(data, name).values for name in named] or [np.arange(data.sizes[dim])]
+        choices = [cf.decoded(data, name).values for name in named] or [np.arange(data.sizes[dim])]
         for labels in choices:
             if labels.dtype.kind in "SUO" or isinstance(value, str):
                 hits = np.char.strip(labels.astype(str)) == str(value)
@@ -132,9 +118,11 @@ class Variables(Source):
             )
         remedy = "Pick a part of it, as in select = {depth = 0}."
         limits.check_fits(f"{name!r} of {self.label}", _COPIES * 8 * raw.size, remedy)
-        item = _decoded(self._data, key)
+        item = cf.decoded(self._data, key)
         if self._stored and raw.dtype.kind in "iuf":
-            item = self._without_invalid(name, raw, item)
+            item, count = cf.without_invalid(raw, item)
+            if count:
+                self.notes.append(f"values of {name} outside its valid range, so missing: {count}")
         values = item.transpose(along, ...).values
         values = self._flat(name, values, [dim for dim in item.dims if dim != along])
         if flags := raw.attrs.get("ancillary_variables"):
@@ -154,25 +142,6 @@ class Variables(Source):
         return Column(
             self.label, name, units, cells, rows, self.row_word, values, codes_known=known
         )
-
-    def _without_invalid(self, name: str, raw: xr.Variable, item: xr.Variable) -> xr.Variable:
-        """CF counts as missing what was never written or is out of range; xarray does not."""
-        packed, bad = raw.values, np.zeros(raw.shape, bool)
-        if "_FillValue" not in raw.attrs and raw.dtype.itemsize > 1:
-            bad = packed == raw.dtype.type(netCDF4.default_fillvals[raw.dtype.str[1:]])
-        ends = raw.attrs.get("valid_range", [raw.attrs.get(f"valid_{k}") for k in ("min", "max")])
-        outside = np.zeros(raw.shape, bool)
-        for end, beyond in zip(np.ravel(ends), (np.less, np.greater), strict=False):
-            kind = np.asarray(end).dtype.kind
-            if kind in "iuf" and "_Unsigned" not in raw.attrs:
-                # A range in real numbers for packed integers is that of the unpacked values.
-                unpacked = kind == "f" and raw.dtype.kind != "f"
-                values = item.values if unpacked else packed
-                outside |= beyond(values, np.asarray(end, values.dtype) if kind == "f" else end)
-        if count := int((outside & ~bad & ~np.isnan(item.values)).sum()):
-            self.notes.append(f"values of {name} outside its valid range, so missing: {count}")
-        bad |= outside
-        return item.copy(data=np.where(bad, np.nan, item.values)) if bad.any() else item
 
     def _flat(self, name: str, values: np.ndarray, dims: list[Any]) -> np.ndarray:
         long = [dim for dim, size in zip(dims, values.shape[1:], strict=True) if size > 1]
@@ -197,7 +166,7 @@ class Variables(Source):
         if numbers is None or numbers.dtype.kind == "M" or " since " not in units:
             return column
         column.refuse(~np.isfinite(numbers), "should hold a time.")
-        dates = _dates(numbers, units, calendar) if calendar.lower() in _REAL_CALENDARS else None
+        dates = cf.real_dates(numbers, units, calendar)
         if dates is not None:
             return replace(column, stored=dates, units="UTC")
         self.notes.append(
@@ -209,34 +178,3 @@ class Variables(Source):
 def _is_time(name: Any, item: xr.Variable) -> bool:
     marked = item.attrs.get("axis") == "T" or " since " in str(item.attrs.get("units", ""))
     return item.ndim == 1 and (marked or item.dtype.kind == "M" or str(name).lower() == "time")
-
-
-def _decoded(data: xr.Dataset, name: Any) -> xr.Variable:
-    """Unpacked, with NaN for the fill values. Times stay numbers."""
-    with warnings.catch_warnings(action="ignore"):  # of several fill values, which all apply
-        alone = xr.Dataset({"item": data.variables[name].to_base_variable()})
-        flags = dict.fromkeys(("decode_times", "decode_timedelta", "decode_coords"), False)
-        return xr.decode_cf(alone, **flags).variables["item"].load()  # pyright: ignore
-
-
-def _dates(numbers: np.ndarray, units: str, calendar: str) -> np.ndarray | None:
-    """None for months or years since a date, and for days before the Gregorian calendar."""
-    anchor = math.floor(numbers.min())
-    try:
-        first, second = cftime.num2date([anchor, anchor + 1], units, calendar.lower())
-    except (ValueError, OverflowError):
-        return None
-    if not 1583 <= first.year <= 9999:
-        return None
-    tick = (second - first) / datetime.timedelta(microseconds=1)
-    micros = (numbers.astype(np.result_type(numbers.dtype, np.int64)) - anchor) * tick
-    start = np.datetime64(first.isoformat(), "us")
-    micros = micros + first.microsecond
-    if numbers.dtype.kind == "f":
-        # A tenth of a day has no exact binary form: take the round time that it was meant to be.
-        slack = max(float(np.spacing(np.abs(numbers).max())) * tick, 1000 * (tick > 1e6))
-        for whole in (60e6, 1e6, 1e3):
-            if np.abs(micros - np.rint(micros / whole) * whole).max() <= slack:
-                micros = np.rint(micros / whole) * whole
-                break
-    return start + np.rint(micros - first.microsecond).astype("timedelta64[us]")

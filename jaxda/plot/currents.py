@@ -102,13 +102,9 @@ def flow(
 
 def _coordinate(name: str, values: Any, size: int) -> np.ndarray:
     axis = np.arange(size, dtype=float) if values is None else np.asarray(values, float)
-    if axis.shape != (size,) or not is_monotonic(axis):
+    if axis.shape != (size,) or not ((np.diff(axis) > 0).all() or (np.diff(axis) < 0).all()):
         raise InputError(f"{name} must be {size} numbers that only rise or only fall.")
     return axis
-
-
-def is_monotonic(axis: np.ndarray) -> bool:
-    return axis.ndim == 1 and bool((np.diff(axis) > 0).all() or (np.diff(axis) < 0).all())
 
 
 def _show(panel: Axes, image: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:

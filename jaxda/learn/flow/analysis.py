@@ -20,6 +20,8 @@ ROUNDS = 12
 _PROBES = 2
 # Conjugate gradients: the most iterations while learning, and for the final ensemble.
 _QUICK, _THOROUGH = 12, 60
+# They stop sooner if the cost can fall by only this much more. A mode's spread is worth 1.
+_TOLERANCE = 0.01
 # Standard deviations of the hyperpriors: a log-spectrum's bend from one octave to the next, its
 # distance from where it began, and the same for the persistence.
 _BEND, _DRIFT, _PERSISTENCE_DRIFT = 0.7, 3.0, 0.3
@@ -74,22 +76,27 @@ class Update(NamedTuple):
         def hessian(x: Modes) -> Modes:
             return scaled(inverse, x) + pull_back(linear.predict(basis.fields(x)))
 
-        def iterate(_: Array, carry: tuple) -> tuple:
-            x, residual, direction, size = carry
+        def iterate(carry: tuple) -> tuple:
+            x, residual, direction, size, done = carry
             curved = hessian(direction)
             step = size * safe_reciprocal(basis.inner(direction, curved))
             x, residual = x + scaled(step, direction), residual - scaled(step, curved)
             eased = scaled(easing, residual)
             new = basis.inner(residual, eased)
-            return x, residual, eased + scaled(new * safe_reciprocal(size), direction), new
+            direction = eased + scaled(new * safe_reciprocal(size), direction)
+            return x, residual, direction, new, done + 1
+
+        def unfinished(carry: tuple) -> Array:
+            # Not `>`: a NaN must go on, and reach the result.
+            return ~(carry[3] <= _TOLERANCE) & (carry[4] < iterations)
 
         inverse = 1 / self.spectrum
         easing = 1 / (inverse + self.information())  # exact if the information were even
         residual = pull_back(innovation - linear.predict(basis.fields(start)))
         residual -= scaled(inverse, start)
         eased = scaled(easing, residual)
-        carry = start, residual, eased, basis.inner(residual, eased)
-        return lax.fori_loop(0, iterations, iterate, carry)[0]
+        carry = start, residual, eased, basis.inner(residual, eased), 0
+        return lax.while_loop(unfinished, iterate, carry)[0]
 
     def simulated_innovation(
         self, basis: Basis, error: Modes, key: PRNGKeyArray

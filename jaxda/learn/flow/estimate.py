@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxda.core import limits
 from jaxda.core.arguments import flag, is_traced, random_key, whole_number
 from jaxda.core.errors import DivergenceError, InputError
 from jaxda.core.times import TimeAxis
@@ -68,6 +69,7 @@ def estimate_flow(
     stack = image_stack("images", images, mask)
     intervals = jnp.asarray(_intervals(times, len(stack)), stack.dtype)
     members, key = whole_number("members", members, 2), random_key(key)
+    _check_memory(stack, members)
     basis = Basis((stack.shape[1], stack.shape[2]), stack.dtype)
     shown, total = flag("progress", progress), work(len(intervals), members)
     with progress_bar("flow", total) if shown else nullcontext() as bar:
@@ -90,6 +92,18 @@ def _intervals(times: Any, count: int) -> np.ndarray:
         )
     steps = np.diff(axis.values)
     return steps / np.median(steps)
+
+
+def _check_memory(stack: Float[Array, "T H W"], members: int) -> None:
+    count, rows, columns = stack.shape
+    # On the low side: the members twice over, the solver's work space, the images and the result.
+    fields = 9 * members + 150 + 7 * count
+    limits.check_fits(
+        f"The flow in {count} images of {rows} x {columns} pixels, with {members} members,",
+        fields * rows * columns * stack.dtype.itemsize,
+        "Crop or shrink the images, take fewer at a time, or use fewer members.",
+        limits.device_memory(),
+    )
 
 
 def _check(mean: np.ndarray, spread: np.ndarray, observed: np.ndarray) -> None:
