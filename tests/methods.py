@@ -1,5 +1,6 @@
 """Every method, for the tests that hold of them all, and one small problem that they can run."""
 
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -25,6 +26,11 @@ METHODS = {
     "ETPF, exact": Case(da.ETPF(second_order=False, transport="exact"), calls_host=True),
     "NETF": Case(da.NETF()),
     "Hybrid": Case(da.Hybrid(da.ETPF(), da.ETKF())),
+    "WEnKF": Case(da.WEnKF(min_ess=0.5)),
+    "WETKF": Case(da.WETKF(min_ess=0.5)),
+    "ControlledPF": Case(da.ControlledPF(replans=2), differentiates=True),
+    "ControlledGaussianFilter": Case(da.ControlledGaussianFilter(), differentiates=True),
+    "GaussianRefitFilter": Case(da.GaussianRefitFilter()),
 }
 SETTINGS = {"members": 12, "lag": 2, "key": 3}
 
@@ -49,6 +55,17 @@ OBSERVATIONS = da.Observations(
     np.where(np.eye(6, 4), np.nan, np.random.default_rng(0).normal(size=(6, 4))),
     inputs={"push": np.linspace(-0.2, 0.3, 6)},
 )
+
+
+def in_place(t, x, inputs):
+    assert (type(t), type(x)) == (float, np.ndarray)
+    x[...] = ring(np)(t, x, inputs)
+    return x
+
+
+def outside(step=in_place, **options):
+    """`MODEL` in NumPy."""
+    return replace(MODEL, dynamics=da.models.External(step, 0.2, dt=0.5, **options))
 
 
 @cache

@@ -10,6 +10,7 @@ from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array, PyTree
 
+from jaxda.core.arguments import is_traced
 from jaxda.core.errors import JaxdaError
 
 
@@ -65,3 +66,10 @@ def unwrapped_failures() -> Iterator[None]:
             raise
     if _failures:
         raise _failures.pop()
+
+
+def finished(run: Callable[[], Any], waits: bool) -> Any:
+    """What `run` gives. A callback's error can be raised here only if the caller `waits`."""
+    with unwrapped_failures():
+        outputs = run()
+        return jax.block_until_ready(outputs) if waits and not is_traced(outputs) else outputs

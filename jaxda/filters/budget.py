@@ -15,6 +15,12 @@ from jaxda.filters.method import Window
 _DOUBTFUL = 1 / 12
 
 
+def check_states(what: str, model: StateSpaceModel, count: int, remedy: str) -> None:
+    """Refuse to hold so many states on one device."""
+    size = count * model.initial.layout.size * np.dtype(model.initial.dtype).itemsize
+    limits.check_fits(what, size, remedy, limits.device_memory())
+
+
 class Budget(NamedTuple):
     """A run's sizes. No members means a Gaussian, and `steps` bounds those of one cycle."""
 

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxda.core.arguments import one_of, whole_number
+from jaxda.core.devices import by_shares
 from jaxda.core.ensemble import center
 from jaxda.core.layout import Inputs
 from jaxda.core.observations import Observations
@@ -91,7 +92,8 @@ class ControlledPF(ParticleFilter):
             def revised() -> Plan:
                 now = members[:, None]
                 origins = now if past is None else jnp.concatenate([past, now], axis=1)
-                return map_in_blocks(optimize, (origins, plan), size * (1 + bound // 4))
+                each = size * (1 + bound // 4)
+                return by_shares(lambda *rows: map_in_blocks(optimize, rows, each), origins, plan)
 
             due = index * replans % cycle.steps < replans
             return lax.cond(due & _is_observed(cycle), revised, lambda: plan)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxda.core.arguments import flag, is_traced, random_key
-from jaxda.core.callbacks import unwrapped_failures
+from jaxda.core.callbacks import finished
 from jaxda.core.devices import Devices, readable
 from jaxda.core.observations import Observations
 from jaxda.core.problem import StateSpaceModel
@@ -80,13 +80,11 @@ def assimilate(
     slides = window < earlier + len(smoothed_axis) - 1
     extent = _Extent(len(smoothed_axis), min(window, earlier), slides)
     watching = progress_bar(name, len(axis)) if flag("progress", progress) else nullcontext()
-    with watching as bar, unwrapped_failures():
+    with watching as bar:
         arguments = run, carry, key, bar, extent, rows
         if run.budget.is_doubtful and not is_traced(arguments):
             run.budget.check_compiled(_run.lower(*arguments).compile().compiled, name)  # pyright: ignore
-        outcome = _run(*arguments)
-        if (progress or model.dynamics.on_host) and not is_traced(outcome):
-            jax.block_until_ready(outcome)
+        outcome = finished(lambda: _run(*arguments), progress or model.dynamics.on_host)
     if flag("throw", throw):
         outcome = enforce(outcome.status, axis, outcome)
 

@@ -1,4 +1,8 @@
-"""A checksum of each setting of a model and a method, to tell one experiment from another."""
+"""A checksum of each setting of a model and a method, to tell one experiment from another.
+
+Files hold these, so only what a user chose may count: not the name of a helper class or function,
+nor how many fields it has.
+"""
 
 import dataclasses
 import functools
@@ -14,11 +18,17 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, UInt32
 
+from jaxda.core.covariance import Covariance
+from jaxda.core.dynamics import Dynamics
+from jaxda.core.grid import Grid
 from jaxda.core.host import HostArray
+from jaxda.core.observer import Observer
 from jaxda.core.problem import StateSpaceModel
 from jaxda.filters.method import Method
+from jaxda.transforms.localization import Taper
 
 _UNKNOWN = 0  # hidden by jit, vmap or grad
+_CHOSEN_BY_NAME = Dynamics, Observer, Method, Taper, Covariance, Grid
 
 
 class Fingerprint(eqx.Module):
@@ -65,11 +75,18 @@ def _settings(name: str, value: Any) -> Iterator[tuple[str, int]]:
         yield from _settings(name, value.func)
         yield from _settings(f"{name}.arguments", {**dict(enumerate(value.args)), **value.keywords})
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        yield name, _checksum(type(value).__name__)
+        if isinstance(value, _CHOSEN_BY_NAME) or not _is_internal(type(value)):
+            yield name, _checksum(type(value).__name__)
+        else:
+            yield name, _checksum("a part")
         for field in dataclasses.fields(value):
             if not field.metadata.get("incidental"):
                 part = getattr(value, field.name, None)
                 yield from _settings(f"{name}.{field.name.lstrip('_')}", part)
+    elif isinstance(value, tuple) and hasattr(value, "_fields"):
+        yield name, _checksum("a part")
+        for key, item in zip(value._fields, value, strict=True):  # pyright: ignore
+            yield from _settings(f"{name}.{key}", item)
     elif isinstance(value, Mapping | list | tuple):
         yield name, _checksum(f"{len(value)} items")
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
@@ -79,4 +96,9 @@ def _settings(name: str, value: Any) -> Iterator[tuple[str, int]]:
     else:
         # Code is known by its name alone: its bytes change with the version of Python.
         named = inspect.unwrap(value) if callable(value) else value
-        yield name, _checksum(str(getattr(named, "__name__", type(named).__name__)))
+        label = getattr(named, "__name__", type(named).__name__)
+        yield name, _checksum("a part" if _is_internal(named) else str(label))
+
+
+def _is_internal(code: Any) -> bool:
+    return str(getattr(code, "__module__", "")).partition(".")[0] in ("jaxda", "optax")

@@ -1,6 +1,6 @@
 """Run a model with no analysis: to make a twin experiment, or to forecast."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +12,8 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxda.core import limits
-from jaxda.core.arguments import cast_floats, flag, instance_of, is_traced, random_key
-from jaxda.core.callbacks import unwrapped_failures
+from jaxda.core.arguments import cast_floats, flag, instance_of, random_key
+from jaxda.core.callbacks import finished
 from jaxda.core.devices import Devices, check_divides, mesh_of, readable, sharing, split
 from jaxda.core.layout import Inputs, State
 from jaxda.core.network import Network
@@ -26,7 +25,7 @@ from jaxda.core.status import Fault, Status, enforce, first_fault
 from jaxda.core.times import TimeAxis
 from jaxda.filters import requirements
 from jaxda.filters.assimilator import FilterState, first_row, members_argument, save_argument
-from jaxda.filters.budget import Budget
+from jaxda.filters.budget import Budget, check_states
 from jaxda.filters.checkpoint import Checkpoint
 from jaxda.filters.ensemble import EnsembleBelief
 from jaxda.filters.method import Marginal, Window, all_finite
@@ -45,13 +44,6 @@ def _plan(
     cycles = plan_cycles(model.dynamics, axis, start, *data)
     requirements.resolvable_times(model, cycles, axis.values)
     return replace(model, start=None), cycles
-
-
-def _finished(model: StateSpaceModel, run: Callable[[], Any]) -> Any:
-    with unwrapped_failures():
-        outputs = run()
-        waits = model.dynamics.on_host and not is_traced(outputs)
-        return jax.block_until_ready(outputs) if waits else outputs
 
 
 def simulate(
@@ -92,10 +84,10 @@ def simulate(
         noise = Observations(axis, np.zeros((len(axis), columns)), noise).noise
     model, cycles = _plan(model, axis, start, inputs, noise, network)
     count = len(axis) * (max(1, cycles.stepping.bound) if flag("every_step", every_step) else 1)
-    size = count * model.initial.layout.size * np.dtype(model.initial.dtype).itemsize
-    limits.check_fits("The true states", size, "Simulate fewer times.", limits.device_memory())
+    check_states("The true states", model, count, "Simulate fewer times.")
     rows = step_axis(cycles, axis, True)[1] if every_step else None
-    truth, values, status = _finished(model, lambda: _simulate(model, cycles, key, rows))
+    waits = model.dynamics.on_host
+    truth, values, status = finished(lambda: _simulate(model, cycles, key, rows), waits)
     if flag("throw", throw):
         truth, values = enforce(status, axis, (truth, values))
     # Infinities are refused as observations; without `throw`, a failed run is all missing instead.
@@ -196,7 +188,7 @@ def forecast(
     budget.check_belief()
     budget.check_history(len(axis))
     arguments = model, cycles, carry, count, chosen, random_key(key), mesh
-    marginals, status = _finished(model, lambda: _forecast(*arguments))
+    marginals, status = finished(lambda: _forecast(*arguments), model.dynamics.on_host)
     if flag("throw", throw):
         marginals = enforce(status, axis, marginals)
     return Estimate(axis, *marginals, gaussian=count == 0)

@@ -24,6 +24,7 @@ from jaxda.core.observations import Observations
 from jaxda.core.problem import StateSpaceModel
 from jaxda.filters.local import map_in_blocks
 from jaxda.filters.method import Method
+from jaxda.transforms.lattice import lattice_over
 from jaxda.transforms.localization import Taper
 
 _ROOM_STEP = 4  # so that similar networks share one compiled program
@@ -101,7 +102,8 @@ def _reading(taper: Taper, indices: Array | np.ndarray, distances: Array | np.nd
 
 def _centers(taper: Taper, model: StateSpaceModel) -> Grid:
     """Where the local analyses are made."""
-    return model.grid()
+    spacing = taper.geometry.spacing
+    return model.grid() if spacing is None else lattice_over(model.grid(), spacing)[0]
 
 
 def _most_within_reach(centers: Grid, positions: np.ndarray, reach: float) -> int:

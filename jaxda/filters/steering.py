@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxda.core.devices import by_shares
 from jaxda.core.ensemble import normalize
 from jaxda.core.layout import Inputs
 from jaxda.core.problem import Problem
@@ -95,7 +96,7 @@ def steer(
         )
         move = jax.vmap(lambda x, w, past: problem.step(x, w, cycle, index, inputs, past))
         corrections = corrections.at[bound - cycle.steps + index].set(girsanov(control, white))
-        return move(members, control + white, past), (plan, corrections)
+        return by_shares(move, members, control + white, past), (plan, corrections)
 
     start = plan, jnp.zeros((bound, count), plan.dtype)
     moved, (_, corrections) = belief.stepped(step, cycle, start)

@@ -14,7 +14,7 @@ from jaxda.core.linalg import safe_reciprocal
 from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.pseudo_inverse import PseudoInverse, pseudo_inverse, svd_inverse
 from jaxda.core.schedule import Cycle
-from jaxda.models import Analog, Linear, MackeyGlass, Map
+from jaxda.models import Analog, External, Linear, MackeyGlass, Map
 from jaxda.models.affine import Affine
 from jaxda.models.sde import SDE, DifferentialEquation
 
@@ -35,7 +35,7 @@ def adds_its_noise(model: StateSpaceModel, time: float, inputs: Inputs) -> bool:
         return dynamics.diffusion is None
     if isinstance(dynamics, DifferentialEquation):
         return type(dynamics).diffuse is DifferentialEquation.diffuse
-    if isinstance(dynamics, Map | Linear | Affine | Analog) or dynamics.memory:
+    if isinstance(dynamics, Map | Linear | Affine | Analog | External) or dynamics.memory:
         return True
     if is_traced((model, inputs)):
         return True

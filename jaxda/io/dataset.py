@@ -22,6 +22,7 @@ Dims = Sequence[str] | Mapping[str, Sequence[str]] | None
 _DIAGNOSTICS = {
     "log_likelihoods": "log-density of the observations at this time, given the earlier ones",
     "ess": "effective sample size",
+    "degeneracy": "members over the effective sample size",
     "innovation": "observation less its forecast",
     "innovation_variance": "variance that the filter expected of the innovation",
 }

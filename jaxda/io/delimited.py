@@ -53,10 +53,12 @@ class Delimited(Source):
         names: Sequence[str],
         options: ReadOptions,
         assumed_code_page: bool = False,
+        row_word: str = "line",
     ) -> None:
+        self.row_word = row_word
         self._lines, self._assumed = lines, assumed_code_page
         self._header = header = _find_header(label, lines, names, _separator(options))
-        self.label, self.place, self.notes = label, f"{label}, line {header.line}", []
+        self.label, self.place, self.notes = label, f"{label}, {row_word} {header.line}", []
         self.headings, self.separator = Headings(header.cells), header.separator
         if assumed_code_page:
             self.hint = ' If names look garbled, set the code page, as in encoding = "cp1251".'

@@ -90,7 +90,9 @@ def _from_text(column: Column, decimal: str, options: ReadOptions) -> np.ndarray
         word = json.dumps(column.cells.iloc[row][:40], ensure_ascii=False)
         how = f' with decimal = "{decimal}"' if options.decimal else ""
         raise column.fault(
-            row, f"is not a number{how}. If it marks a missing value, add missing = [{word}]."
+            row,
+            f"is not a number{how}. Write it as a plain one, or if it marks a missing value, add "
+            f"missing = [{word}].",
         )
     values = np.full(len(cells), np.nan)
     values[given] = to_floats(cells.loc[given], decimal)

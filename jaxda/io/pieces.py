@@ -33,16 +33,19 @@ def open_piece(path: Path) -> xr.Dataset:
 
 def join_pieces(pieces: Sequence[Path], path: Path, checkpoint: Any) -> None:
     """Write one result. A piece's `revised_` rows replace the last smoothed ones before it."""
-    times, smoothed_times, sizes, log_likelihood = [], [], {}, 0.0
+    times, smoothed_times, sizes, log_likelihood, names = [], [], {}, 0.0, []
     for file in pieces:
         with open_piece(file) as piece:
             times.append(piece["time"].values)
             smoothed_times.append(piece.coords.get("smoothed_time", piece["time"]).values)
+            names.append(set(piece.data_vars))
             log_likelihood += piece.attrs["log_likelihood"]
             sizes |= {dim: max(size, sizes.get(dim, 0)) for dim, size in piece.sizes.items()}
     with open_piece(pieces[-1]) as last:
         fixed = {name: item.variable for name, item in last.coords.items() if name not in _CLOCKS}
         frame = xr.Dataset(coords=fixed, attrs=last.attrs).drop_encoding().load()
+        # Rows that an earlier version wrote may lack a variable.
+        lacking = {name for name in last.data_vars if any(name not in own for own in names)}
         frame.attrs["log_likelihood"] = log_likelihood
         frame.coords["time"] = "time", np.concatenate(times), last["time"].attrs
         smoothed_clock, smoothed = "time", np.concatenate(smoothed_times)
@@ -63,7 +66,7 @@ def join_pieces(pieces: Sequence[Path], path: Path, checkpoint: Any) -> None:
                     result.createDimension(dim, sizes[dim])
             clock = smoothed_clock if name.startswith("smoothed_") else "time"
             # A network that changes may have fewer columns in one piece than in another.
-            fill = np.nan if "column" in dims else False
+            fill = np.nan if "column" in dims or name in lacking else False
             result.createVariable(name, dtype, (clock, *dims), fill_value=fill).setncatts(
                 attributes
             )
@@ -71,7 +74,7 @@ def join_pieces(pieces: Sequence[Path], path: Path, checkpoint: Any) -> None:
         for file, own, own_smoothed in zip(pieces, times, smoothed_times, strict=True):
             with netCDF4.Dataset(file) as source:
                 source.set_auto_maskandscale(False)
-                for name in kinds:
+                for name in kinds.keys() & source.variables.keys():
                     if not name.startswith("smoothed_"):
                         _copy(source[name], result[name], row)
                         continue

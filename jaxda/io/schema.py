@@ -2,6 +2,7 @@
 
 import datetime
 import difflib
+import re
 import tomllib
 from collections.abc import Collection
 from typing import Annotated, Any, Literal
@@ -92,6 +93,10 @@ def parse_experiment(text: str) -> ExperimentFile:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = " In a path, write / for \\." if "'\\'" in str(error) or "hex" in str(error) else ""
+        if not hint and (place := re.search(r"at line (\d+)", str(error))):
+            # Its repr shows what an editor hides, such as a no-break space.
+            line = text.split("\n")[int(place[1]) - 1]
+            hint = f" The line is {line!r:.100}."
         raise InputError(f"not valid TOML: {error}.{hint}") from None
     # Before the keys, which a newer format may have changed.
     if isinstance(version := content.get("format"), int) and version > FORMAT:

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+from jaxda.core.callbacks import CallbackError
 from jaxda.core.errors import InputError, JaxdaError
 from jaxda.io.text import read_bytes
 
@@ -68,7 +69,9 @@ class UserCode:
             yield
         except (Exception, SystemExit) as error:
             files = [str(path) for path in self._modules]
-            frames = traceback.extract_tb(error.__traceback__)
+            # An outside model fails on another thread, and is the cause of what is raised here.
+            origin = error.__cause__ if isinstance(error, CallbackError) else None
+            frames = traceback.extract_tb((origin or error).__traceback__)
             places = [f"{f.filename}, line {f.lineno}" for f in frames if f.filename in files]
             message = str(error).strip().split("\n")[0]
             if isinstance(error, SyntaxError) and error.filename:

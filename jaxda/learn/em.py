@@ -113,8 +113,8 @@ def fit(
         smoother: "cpf-bs" (the default), "enks", or "kalman" (the default for "linear").
         model_noise: the form of Q: "scalar", "diagonal" or "full". "fixed" keeps the model's own,
             and a variance, vector or matrix fixes it there.
-        observation_noise: likewise for R. By default "diagonal", or "fixed" where the observations
-            carry their own noise or have a `Likelihood`.
+        observation_noise: likewise for R. By default "diagonal"; "scalar" for a network that
+            changes; "fixed" where the observations carry their own noise or have a `Likelihood`.
         update: learn the dynamics again at each iteration: the catalogue of an `Analog`, or with
             "kalman" the matrices. By default, only for "analog" and "linear". Without it, the
             catalogue of "analog" is the noisy record itself.
@@ -144,6 +144,11 @@ def fit(
 
     given = [None if isinstance(v, str) else v for v in (model_noise, observation_noise)]
     if isinstance(model, str):
+        if records[0].positions is not None:
+            raise InputError(
+                f'"{model}" takes each column for one entry of the state, but these observations '
+                "have positions that change. Give a model with a grid."
+            )
         step = shortest_step(records) if dt is None else static_float("dt", dt)
         start = first_guess(records, step, *given)
     elif dt is not None:
@@ -220,9 +225,16 @@ def _structures(
     chain: Chain, model_noise: Any, observation_noise: Any, guessed: bool
 ) -> Structures:
     first = chain.noises()
-    constant = first.observation is not None
+    constant, moving = first.observation is not None, chain.nodes.cycle.network is not None
     if observation_noise is None:
-        observation_noise = "diagonal" if constant else "fixed"
+        observation_noise = ("scalar" if moving else "diagonal") if constant else "fixed"
+    elif (
+        moving and isinstance(observation_noise, str) and observation_noise in ("diagonal", "full")
+    ):
+        raise InputError(
+            "The observations' positions change, so a column is no one instrument. Use "
+            'observation_noise="scalar".'
+        )
     elif not constant and not (isinstance(observation_noise, str) and observation_noise == "fixed"):
         raise InputError(
             "observation_noise cannot be learned or set when the observations carry their own "
@@ -256,7 +268,7 @@ def _check_method(chain: Chain, sampler: Sampler, kind: str | None, update: bool
         ):
             raise InputError(
                 'smoother="kalman" needs models.Linear or "linear", observed through Identity, '
-                'Subset or observe.Linear. Use "cpf-bs" or "enks".'
+                'Subset or observe.Linear at positions that do not change. Use "cpf-bs" or "enks".'
             )
     elif kind == "linear":
         raise InputError('"linear" is fitted exactly: leave smoother out.')

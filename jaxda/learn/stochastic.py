@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxda.core.callbacks import unwrapped_failures
 from jaxda.core.errors import DivergenceError
 from jaxda.core.linalg import full_precision
 from jaxda.core.status import Status
@@ -52,6 +53,7 @@ class Sampled(NamedTuple):
     neighbors: list[int]
 
 
+@unwrapped_failures()
 def stochastic_em(
     chain: Chain,
     noises: Noises,
@@ -63,6 +65,7 @@ def stochastic_em(
     key: PRNGKeyArray,
 ) -> Sampled:
     """With a `learner`, each iteration's paths are the next one's catalogue."""
+    chain.check_room(sampler.members, schedule.keep * sampler.paths * len(chain.nodes.fresh))
     initial, history, kept, neighbors = chain.model.initial, [noises], [], []
     held = np.zeros((len(chain.nodes.fresh), initial.layout.size), initial.dtype)
     held = held if reference is None else np.asarray(reference)

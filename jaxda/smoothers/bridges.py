@@ -11,7 +11,8 @@ from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxda.core.arguments import flag, hyperparameter, is_traced, random_key, whole_number
+from jaxda.core.arguments import flag, hyperparameter, random_key, whole_number
+from jaxda.core.callbacks import finished
 from jaxda.core.errors import InputError
 from jaxda.core.layout import Scalar
 from jaxda.core.linalg import full_precision, safe_reciprocal
@@ -23,6 +24,7 @@ from jaxda.core.result import Estimate
 from jaxda.core.schedule import Cycle, step_axis
 from jaxda.core.status import Fault, Status, enforce
 from jaxda.filters.assimilator import Assimilator, check_problem, first_row
+from jaxda.filters.budget import check_states
 from jaxda.filters.driver import status_of
 from jaxda.filters.ensemble import EnsembleBelief
 from jaxda.filters.method import Marginal, Method, all_finite
@@ -110,10 +112,10 @@ def smooth_bridges(
     )
     axis = observations.axis
     steps, _ = step_axis(run.cycles, axis, with_start=True)
+    check_states("The moments at every model step", model, 2 * len(steps), "Split the record.")
     with progress_bar("Bridges", len(axis)) if flag("progress", progress) else nullcontext() as bar:
-        outcome = _run(run, sampler, choice, len(steps), random_key(key), bar)
-        if progress and not is_traced(outcome):
-            jax.block_until_ready(outcome)
+        arguments = run, sampler, choice, len(steps), random_key(key), bar
+        outcome = finished(lambda: _run(*arguments), progress or model.dynamics.on_host)
     if flag("throw", throw):
         outcome = enforce(outcome.status, axis, outcome)
         warn_of_collapse(outcome.bridge_ess, sampler.bridges)

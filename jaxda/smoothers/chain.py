@@ -20,7 +20,8 @@ from jaxda.core.observations import Observations
 from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.schedule import Cycle, Stepping, plan_cycles
 from jaxda.filters import requirements
-from jaxda.models import Analog, Linear, Map
+from jaxda.filters.budget import check_states
+from jaxda.models import Analog, External, Linear, Map
 from jaxda.models.affine import Affine
 from jaxda.models.elimination import solve_definite
 from jaxda.models.sde import DifferentialEquation
@@ -60,6 +61,13 @@ class Chain(eqx.Module):
         assert self.nodes.cycle.value is not None
         return self.nodes.cycle.value
 
+    def check_room(self, members: int, kept: int) -> None:
+        """A sweep holds each particle, its forecast and its noise at every node."""
+        count = len(self.nodes.fresh)
+        what = f"{members} members at {count} model steps, and the paths that are kept,"
+        remedy = "Use fewer members, keep fewer paths, or split the record."
+        check_states(what, self.model, 3 * members * count + kept, remedy)
+
     def noises(self) -> Noises:
         problem = self.problem
         assert problem.process_noise is not None
@@ -82,13 +90,13 @@ class Chain(eqx.Module):
         """The noise-free observation of one state."""
         observer: Any = self.model.observation
         state = self.model.initial.layout.unflatten(x)
-        return observer.predict(node.cycle.time, state, node.cycle.inputs).astype(x.dtype)
+        values = observer.predict(node.cycle.time, state, node.cycle.inputs).astype(x.dtype)
+        return values if node.cycle.network is None else node.cycle.network.interpolate(values)
 
     def operator(self) -> Float[Array, "p n"] | None:
-        """The matrix of the observation operator, if it is known to be linear."""
-        if not isinstance(
-            self.model.observation, observe.Identity | observe.Subset | observe.Linear
-        ):
+        """The matrix of the observation operator, if it is known to be linear and constant."""
+        linear = observe.Identity | observe.Subset | observe.Linear
+        if self.nodes.cycle.network is not None or not isinstance(self.model.observation, linear):
             return None
         initial, node = self.model.initial, jax.tree.map(lambda leaf: leaf[0], self.nodes)
         return jax.jacfwd(self.predict)(jnp.zeros(initial.layout.size, initial.dtype), node)
@@ -171,7 +179,7 @@ def check_records(records: Sequence[Observations]) -> None:
         if record.values.ndim != 2:
             raise InputError("The observations are a batch: pass them through jax.vmap.")
     kinds = {(Layout.of((r.values, r.noise, r.inputs), leading=1), r.axis.unit) for r in records}
-    if len(kinds) > 1:
+    if len(kinds) > 1 or len({record.positions is None for record in records}) > 1:
         raise InputError("All the records must have the same columns, inputs, noise and time_unit.")
 
 
@@ -196,14 +204,15 @@ def _nodes(model: StateSpaceModel, record: Observations, number: int) -> tuple[N
             lambda leaf: (leaf if is_traced(leaf) else np.asarray(leaf))[rows], tree
         )
 
-    data = cast_floats((record.inputs, record.values, record.noise), model.initial.dtype)
-    inputs, (values, noise) = data[0], take(ahead, data[1:])
+    data = record.inputs, record.values, record.noise, requirements.network_of(model, record)
+    inputs, *data = cast_floats(data, model.initial.dtype)
+    values, noise, network = take(ahead, data)
     values = (jnp if is_traced(values) else np).where(observed[:, None], values, np.nan)
     steps, stepping = np.ones(count, np.int32), Stepping(1, regular=True, skips=False)
     arrays: Any = (times - sizes, times, sizes, steps, take(current, inputs), values, noise)
     marks: Any = (index == 0, np.full(count, number, np.int32))
     held = take(current[np.maximum(index - 1, 0)], inputs)
-    return Node(Cycle(*arrays, stepping=stepping), held, *marks), places
+    return Node(Cycle(*arrays, stepping=stepping, network=network), held, *marks), places
 
 
 def _check_additive(chain: Chain) -> None:
@@ -212,7 +221,9 @@ def _check_additive(chain: Chain) -> None:
         node = jax.tree.map(lambda leaf: leaf[-1], chain.nodes)
         problem = Problem(chain.model, node.cycle)
         additive = problem.shock_layout == layout and getattr(dynamics, "diffusion", None) is None
-        known = isinstance(dynamics, Map | Linear | Affine | Analog | DifferentialEquation)
+        known = isinstance(
+            dynamics, Map | Linear | Affine | Analog | External | DifferentialEquation
+        )
         if additive and not known and not is_traced(chain):
             x = chain.model.initial.mean_and_factor()[0]
             t, h, shock = node.cycle.start, node.cycle.step_size, jnp.ones_like(x)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxda.core.arguments import flag, is_traced, random_key, real_tree, whole_number
+from jaxda.core.arguments import flag, random_key, real_tree, whole_number
+from jaxda.core.callbacks import finished
 from jaxda.core.errors import InputError
 from jaxda.core.layout import Layout, State
 from jaxda.core.observations import Observations
@@ -77,15 +78,15 @@ def sample_paths(
     members, paths = whole_number("members", members, 2), whole_number("paths", paths, 1)
     sweeps, burn_in = whole_number("sweeps", sweeps, 1), whole_number("burn_in", burn_in, 0)
     layout, count = model.initial.layout, len(chain.nodes.fresh)
+    chain.check_room(members, sweeps * paths * len(rows))
     held = np.zeros((count, layout.size)) if reference is None else _held(reference, layout, count)
     start = jnp.asarray(held, model.initial.dtype), jnp.bool_(reference is not None)
     sizes = members, paths, sweeps, burn_in, flag("guided", guided)
 
     shown = flag("progress", progress)
     with progress_bar("CPF-BS", burn_in + sweeps) if shown else nullcontext() as bar:
-        drawn, last, status = _run(chain, rows, start, sizes, random_key(key), bar)
-        if shown and not is_traced(drawn):
-            jax.block_until_ready(drawn)
+        arguments = chain, rows, start, sizes, random_key(key), bar
+        drawn, last, status = finished(lambda: _run(*arguments), shown or model.dynamics.on_host)
     if flag("throw", throw):
         drawn, last = enforce(status, observations.axis, (drawn, last))
     fields = summarize(observations.axis, layout, drawn)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda import observe
 from jaxda.core.arguments import cast_floats, flag, is_traced, one_of, random_key, real_tree
+from jaxda.core.callbacks import finished
 from jaxda.core.distributions import Gaussian
 from jaxda.core.dynamics import Dynamics
 from jaxda.core.ensemble import effective_size, moments, normalize
@@ -101,7 +102,8 @@ def conditioned_diffusion(
         model, cycles, inputs, bridges=bridges, batch=batch, proposal=proposal, cutoff=cutoff
     )
     requirements.resolvable_times(model, cycles, axis.values)
-    marginals, ess, status = _run(model, cycles, inputs, sampler, ends, keep, random_key(key))
+    arguments = model, cycles, inputs, sampler, ends, keep, random_key(key)
+    marginals, ess, status = finished(lambda: _run(*arguments), dynamics.on_host)
     if flag("throw", throw):
         marginals, ess = enforce(status, axis[1:], (marginals, ess))
         warn_of_collapse(ess, sampler.bridges)

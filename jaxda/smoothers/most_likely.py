@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxda.core.arguments import cast_floats, flag, instance_of, is_traced, real_array, whole_number
+from jaxda.core import limits
+from jaxda.core.arguments import cast_floats, flag, instance_of, real_array, whole_number
 from jaxda.core.distributions import Gaussian
 from jaxda.core.errors import AssimilationWarning, DivergenceError, InputError
 from jaxda.core.layout import Scalar, State
@@ -22,7 +23,8 @@ from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.schedule import Cycle, plan_cycles, step_axis
 from jaxda.core.status import after_check
 from jaxda.core.times import TimeAxis
-from jaxda.filters.requirements import invertible_noise, resolvable_times
+from jaxda.filters.budget import check_states
+from jaxda.filters.requirements import invertible_noise, network_of, resolvable_times
 from jaxda.variational import requirements
 from jaxda.variational.action import Action, Controls, Reading, white_size
 from jaxda.variational.minimizer import Minimizer, at_minimum
@@ -119,11 +121,16 @@ def most_likely_path(
     invertible_noise(model, observations)
 
     start, data = model.start_time(axis), (observations.inputs, observations.values)
-    model, data = cast_floats((model, (*data, observations.noise)), initial.dtype)
+    data = *data, observations.noise, network_of(model, observations)
+    model, data = cast_floats((model, data), initial.dtype)
     cycles, model = plan_cycles(model.dynamics, axis, start, *data), replace(model, start=None)
     resolvable_times(model, cycles, observations.times)
     counts = np.asarray(cycles.steps)
     total = int(counts.sum(dtype=np.int64))
+    what, remedy = f"A path of {total:.3g} model steps", "Check dt, or split the record."
+    limits.check_fits(what, 64 * total, remedy)  # the schedule, which is made on the host
+    if every_step or model.dynamics.noise is not None:
+        check_states(what, model, total, remedy)
     if checkpoint is None:
         short = total * initial.layout.size <= _STORED_ENTRIES
         checkpoint = max(1, total if short else math.isqrt(total))

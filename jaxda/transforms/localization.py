@@ -3,7 +3,7 @@
 import abc
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -39,8 +39,9 @@ class Neighborhood(eqx.Module):
 
 @dataclass(frozen=True)
 class _Geometry:
-    max_half_width: float
-    chosen: bool
+    # These change no result, so a checkpoint does not depend on them.
+    max_half_width: float = field(metadata={"incidental": True})
+    chosen: bool = field(metadata={"incidental": True})
     grid: Grid | None
     observation_positions: HostArray | None
     autocorrelation: Autocorrelation | None

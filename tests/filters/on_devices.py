@@ -13,46 +13,30 @@ import numpy as np
 
 import jaxda as da
 
-MEMBERS, ENTRIES = 52, 10
+ENTRIES, MEMBERS = 10, 52
 
 
-def problem():
-    rng = np.random.default_rng(0)
-    model = da.StateSpaceModel(
-        da.models.Lorenz96(ENTRIES, noise=0.1, scheme="euler", dt=0.01),
-        da.observe.Subset([0, 3, 6], 4.0),
-        da.Gaussian(rng.normal(size=ENTRIES), 1.0),
-        start=0,
-    )
-    methods = {
-        "LETKF": da.ETKF(1.05, localization=da.GaspariCohn(1.5)),
-        "ParticleFilter": da.ParticleFilter(threshold=1.0),
-    }
-    return model, da.Observations(0.02 * np.arange(1, 5), rng.normal(size=(4, 3))), methods
-
-
-def results(devices, folder):
-    model, obs, methods = problem()
+def results(folder):
     found = {}
-    for name, method in methods.items():
-        result = da.assimilate(model, obs, method, members=MEMBERS, lag=1, key=1, devices=devices)
+    for name in ("LETKF", "ParticleFilter"):
+        result = da.assimilate(MODEL, OBSERVATIONS, METHODS[name].method, **SETTINGS, devices="all")
         result.state.save(folder / f"{name}.nc")
         found[name] = np.c_[result.smoothed.mean, result.variance, result.log_likelihoods]
     return found
 
 
-def swept(devices):
-    model, obs, methods = problem()
-    method = methods["ParticleFilter"]
-    return da.sweep(
-        model, obs, method, {}, members=8, seeds=5, devices=devices
-    ).log_likelihood.values
+def swept():
+    method, members = METHODS["EnKF"].method, SETTINGS["members"]
+    scores = da.sweep(MODEL, OBSERVATIONS, method, {}, members=members, seeds=5, devices=4)
+    return scores.log_likelihood.values
 
 
 def rows_held_by_the_forecast():
     """The leading sizes of the ensemble-shaped arrays in one device's program."""
     spectral = da.models.Map(lambda t, x, _: jax.numpy.fft.irfft(jax.numpy.fft.rfft(x)), 0.1)
-    model = da.StateSpaceModel(spectral, da.observe.Identity(1.0), problem()[0].initial, 0)
+    model = da.StateSpaceModel(
+        spectral, da.observe.Identity(1.0), da.Gaussian(np.zeros(ENTRIES), 1), 0
+    )
 
     @jax.jit
     def forecast(key):
@@ -87,7 +71,11 @@ if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
     if place:
         join(*map(int, place))
-    found = results("all", Path(folder)) | {"devices": jax.device_count()}
+    # Only now, since its arrays start JAX.
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from methods import METHODS, MODEL, OBSERVATIONS, SETTINGS
+
+    found = results(Path(folder)) | {"devices": jax.device_count()}
     if not place:
-        found |= {"rows": rows_held_by_the_forecast(), "sweep": swept(4)}
+        found |= {"rows": rows_held_by_the_forecast(), "sweep": swept()}
     np.savez(Path(folder) / f"{jax.process_index()}.npz", **found)

@@ -9,13 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxda as da
 from tests.filters import on_devices
-from tests.filters.on_devices import MEMBERS
-
-
-@pytest.fixture(scope="module")
-def single(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("single")
-    return folder, on_devices.results(None, folder)
+from tests.methods import MODEL, OBSERVATIONS, SETTINGS, unbroken
 
 
 def run(folder, devices_each, *places):
@@ -31,29 +25,32 @@ def run(folder, devices_each, *places):
     return [np.load(folder / f"{process}.npz") for process in range(len(children))]
 
 
-def assert_same(found, folder, single):
-    for name, expected in single[1].items():
-        assert_allclose(found[name], expected, atol=1e-10)
-        ours, theirs = (da.load_checkpoint(place / f"{name}.nc") for place in (folder, single[0]))
-        assert_allclose(ours.ensemble, theirs.ensemble, atol=1e-10)
+def assert_same(found, folder):
+    for name in ("LETKF", "ParticleFilter"):
+        single = unbroken(name)
+        expected = np.c_[single.smoothed.mean, single.variance, single.log_likelihoods]
+        assert_allclose(found[name], expected, atol=1e-12, rtol=0)
+        stored = da.load_checkpoint(folder / f"{name}.nc")
+        assert_allclose(stored.ensemble, single.state.ensemble, atol=1e-12, rtol=0)
 
 
-def test_four_devices_give_the_result_of_one_and_each_holds_a_quarter(tmp_path, single):
+def test_four_devices_give_the_result_of_one_and_each_holds_a_quarter(tmp_path):
     (found,) = run(tmp_path, 4, ())
     assert found["devices"] == 4
-    assert_same(found, tmp_path, single)
-    assert found["rows"].max() == MEMBERS // 4
-    assert_allclose(found["sweep"], on_devices.swept(None), atol=1e-10)
+    assert_same(found, tmp_path)
+    assert found["rows"].max() == on_devices.MEMBERS // 4
+    assert_allclose(found["sweep"][SETTINGS["key"]], unbroken("EnKF").log_likelihood)
+    assert len(set(found["sweep"])) == 5
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="processes on a CPU need Gloo")
-def test_two_processes_give_the_result_of_one(tmp_path, single):
+def test_two_processes_give_the_result_of_one(tmp_path):
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))
         port = spare.getsockname()[1]
     for found in run(tmp_path, 1, (port, 0), (port, 1)):
         assert found["devices"] == 2
-        assert_same(found, tmp_path, single)
+        assert_same(found, tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -65,6 +62,5 @@ def test_two_processes_give_the_result_of_one(tmp_path, single):
     ],
 )
 def test_refusals(method, devices, message):
-    model, obs, _ = on_devices.problem()
     with pytest.raises(da.InputError, match=message):
-        da.assimilate(model, obs, method, members=4, key=0, devices=devices)
+        da.assimilate(MODEL, OBSERVATIONS, method, members=4, key=0, devices=devices)

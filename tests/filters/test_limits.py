@@ -1,4 +1,5 @@
 import gzip
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -19,6 +20,11 @@ def model(entries=1000, dt=1.0):
     )
 
 
+def smooth(verb, steps, *arguments, **options):
+    noisy = replace(model(), dynamics=da.models.Map(lambda t, x, inputs: x, 1.0))
+    return verb(noisy, da.Observations([0, steps], [0, 0]), *arguments, **options)
+
+
 def run(times=(0, 1), method=None, entries=1000, dt=1.0, **options):
     obs = da.Observations(times, np.zeros(len(times)))
     options = {"members": 100, "key": 0} | options
@@ -37,6 +43,9 @@ REFUSALS = {
     r"NETF with 100000 members": lambda: run(method=da.NETF("random"), members=10**5, entries=1),
     r"100000000 members": lambda: da.forecast(model(), None, [1], members=10**8, key=0),
     r"The true states": lambda: da.simulate(model(), [0, 10**7], key=0, every_step=True),
+    r"A path of 1e\+07 model steps": lambda: smooth(da.most_likely_path, 10**7),
+    r"1000000 members at 2 model": lambda: smooth(da.sample_paths, 1, members=10**6, key=0),
+    r"at every model step": lambda: smooth(da.smooth_bridges, 10**6, da.EnKF(), members=2, key=0),
 }
 
 

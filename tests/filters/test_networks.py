@@ -1,6 +1,8 @@
 from dataclasses import replace
 from pathlib import Path
 
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxda as da
 from jaxda.core.network import plan_network
+from jaxda.filters.moving import at_network
+from jaxda.smoothers.chain import build_chain
 
 SITES, MEMBERS = 12, 6
 RNG = np.random.default_rng(0)
@@ -29,12 +33,35 @@ def operator(places):
     return np.transpose(hats)
 
 
-def test_the_kalman_filter_gives_the_posterior_of_all_the_points():
+def test_the_kalman_filter_and_4dvar_give_the_posterior_of_all_the_points():
     prior, matrix = np.cov(START.T), operator(PLACES)
     gain = prior @ matrix.T @ np.linalg.inv(matrix @ prior @ matrix.T + np.diag(VARIANCES))
     result = da.assimilate(MODEL, OBS, da.Kalman(), throw=False)
     assert_allclose(result.mean[-1], START.mean(0) + gain @ (VALUES - matrix @ START.mean(0)))
     assert_allclose(result.variance[-1], np.diag(prior - gain @ matrix @ prior))
+    path = da.most_likely_path(MODEL, OBS, optimizer="gauss-newton", tolerance=1e-16, throw=False)
+    assert_allclose(path.states[0], result.mean[-1], atol=1e-6)
+
+
+def test_paths_are_weighed_at_the_positions():
+    model = replace(MODEL, dynamics=da.models.Map(lambda t, x, u: x, 1, 0.5, grid=MODEL.grid()))
+    chain, (rows,) = build_chain(model, [OBS])
+    node = jax.tree.map(lambda leaf: leaf[rows[2]], chain.nodes)
+    assert_allclose(
+        eqx.filter_jit(chain.predict)(START[0], node)[:4], operator(PLACES[TIMES == 2]) @ START[0]
+    )
+    assert chain.operator() is None
+    with pytest.raises(da.InputError, match="Give a model with a grid"):
+        da.fit("linear", OBS)
+
+
+def test_a_lattice_measures_distances_from_its_own_nodes():
+    run = da.Assimilator(MODEL, OBS, da.ETKF(localization=da.GaspariCohn(2.0, spacing=3.0)))
+    network = jax.tree.map(lambda leaf: leaf[0], run.cycles.network)
+    found = eqx.filter_jit(at_network)(run.method, run.model, network).localization.neighborhood
+    gaps = PLACES[TIMES == 0][None] - np.arange(0, SITES, 3)[:, None]
+    nearest = np.sort(np.abs((gaps + SITES / 2) % SITES - SITES / 2))
+    assert_allclose(found.distances, nearest[:, : found.distances.shape[1]])
 
 
 def test_the_letkf_equals_a_plain_one_that_measures_every_distance():

@@ -1,5 +1,8 @@
 import errno
+import tarfile
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,9 +14,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxda as da
+from jaxda.core.times import TimeAxis
 from jaxda.filters.ensemble import EnsembleBelief
 from jaxda.filters.method import Method
-from tests.methods import METHODS, MODEL, OBSERVATIONS, SETTINGS, every_method, unbroken
+from jaxda.filters.planning import plan_run
+from tests.methods import METHODS, MODEL, OBSERVATIONS, SETTINGS, every_method, outside, unbroken
 
 
 @pytest.fixture
@@ -21,10 +26,24 @@ def path(tmp_path):
     return tmp_path / "state.nc"
 
 
+def model_for(name):
+    """In NumPy where the method allows, so that the same programs test `External` too."""
+    return MODEL if METHODS[name].differentiates else outside()
+
+
+@cache
+def first_half(name):
+    """Resumed from the initial state, so that one compiled program serves both halves."""
+    model, method = model_for(name), METHODS[name].method
+    run = da.Assimilator(model, OBSERVATIONS, method, members=SETTINGS["members"], lag=2)
+    carry = eqx.filter_jit(lambda run, key: run.init(key))(run, jax.random.key(SETTINGS["key"]))
+    start = replace(unbroken(name).state, carry=carry, axis=TimeAxis.parse([-2, -1, 0]))
+    return da.assimilate(model, OBSERVATIONS[:3], method, lag=2, resume=start)
+
+
 def begun(name, path):
-    first = da.assimilate(MODEL, OBSERVATIONS[:3], METHODS[name].method, **SETTINGS)
-    first.state.save(path)
-    return first
+    first_half(name).state.save(path)
+    return first_half(name)
 
 
 def test_the_list_of_methods_lacks_none():
@@ -38,8 +57,8 @@ def test_the_list_of_methods_lacks_none():
 @every_method()
 def test_a_run_resumed_from_a_file_equals_an_unbroken_one(name, path):
     whole, first = unbroken(name), begun(name, path)
-    state = da.load_checkpoint(path)
-    later = da.assimilate(MODEL, OBSERVATIONS[3:], METHODS[name].method, lag=2, resume=state)
+    state, method = da.load_checkpoint(path), METHODS[name].method
+    later = da.assimilate(model_for(name), OBSERVATIONS[3:], method, lag=2, resume=state)
     assert_allclose(later.mean, whole.mean[3:], atol=1e-12)
     assert_allclose(later.smoothed.variance, whole.smoothed.variance[3:], atol=1e-12)
     assert_array_equal(later.revised.times, [2, 3])
@@ -50,9 +69,25 @@ def test_a_run_resumed_from_a_file_equals_an_unbroken_one(name, path):
 @pytest.mark.parametrize("name", ["Kalman", "ParticleFilter"])
 def test_a_forecast_from_a_file(name, path):
     states = begun(name, path).state, da.load_checkpoint(path)
-    own, stored = (da.forecast(MODEL, s, [4], inputs={"push": [0.0]}).variance for s in states)
+    model = model_for(name)
+    own, stored = (da.forecast(model, s, [4], inputs={"push": [0.0]}).variance for s in states)
     assert_array_equal(own, stored)
     assert_array_equal(states[0].ensemble, states[1].ensemble)
+
+
+def test_checkpoints_of_the_first_release_still_open(tmp_path):
+    # Never write these again: if this fails, teach the reader the old layout.
+    methods = {
+        "Kalman": da.Kalman(),
+        "Hybrid": da.Hybrid(da.ETPF(), da.ETKF(), localization=da.GaspariCohn(1.0, 8.0)),
+        "WEnKF": da.WEnKF(min_ess=0.5),
+    }
+    with tarfile.open(Path(__file__).with_name("checkpoints_format_1.tar.xz")) as archive:
+        for name, method in methods.items():
+            (file := tmp_path / name).write_bytes(archive.extractfile(f"{name}.nc").read())
+            plan = plan_run(MODEL, OBSERVATIONS[3:], method, lag=2, resume=da.load_checkpoint(file))
+            mean = np.frombuffer(archive.extractfile(f"{name}.mean").read(), "<f8")
+            assert_allclose(eqx.filter_jit(lambda b: b.present().mean)(plan.carry.belief), mean)
 
 
 class Sea(NamedTuple):
@@ -90,8 +125,8 @@ def test_any_belief_state_and_clock_survive_the_file(path):
 
 
 def test_a_checkpoint_of_another_experiment_is_refused(path):
-    begun("EnKF", path)
-    method, state = METHODS["EnKF"].method, da.load_checkpoint(path)
+    begun("Kalman", path)
+    method, state = da.Kalman(), da.load_checkpoint(path)
     noisier = eqx.tree_at(lambda model: model.dynamics.noise, MODEL, jnp.array(0.3))
     other_step = replace(MODEL, dynamics=da.models.Map(jnp.add, 0.2, dt=0.5))
     for message, model, changed, lag in [
@@ -103,8 +138,8 @@ def test_a_checkpoint_of_another_experiment_is_refused(path):
             method,
             2,
         ),
-        ("method.inflation has changed", MODEL, da.EnKF(1.2, rejuvenation=0.1), 2),
-        ("had method EnKF", MODEL, da.ETKF(), 2),
+        ("method.inflation has changed", MODEL, da.Kalman(1.2), 2),
+        ("had method Kalman", MODEL, da.ETKF(), 2),
         ("had lag 2", MODEL, method, 3),
         ("had state shape", replace(MODEL, initial=da.Gaussian(np.zeros((2, 2)), 1.0)), method, 2),
     ]:
@@ -112,7 +147,7 @@ def test_a_checkpoint_of_another_experiment_is_refused(path):
             da.assimilate(model, OBSERVATIONS[3:], changed, lag=lag, resume=state)
     lenient = da.load_checkpoint(path, strict=False)
     later = da.assimilate(noisier, OBSERVATIONS[3:], method, lag=2, resume=lenient)
-    assert later.variance.mean() > unbroken("EnKF").variance[3:].mean()
+    assert later.variance.mean() > unbroken("Kalman").variance[3:].mean()
 
 
 def test_a_damaged_or_newer_file_is_refused(path):

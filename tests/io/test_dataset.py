@@ -45,6 +45,7 @@ def test_everything_saved_survives_netcdf(fields, tmp_path):
         "log_weights": (("time", "member"), fields.log_weights),
         "covariance": (("time", "entry", "other_entry"), fields.covariance),
         "ess": (("time",), fields.ess),
+        "degeneracy": (("time",), 30 / fields.ess),
         "log_likelihoods": (("time",), fields.log_likelihoods),
         "innovation": (("time", "column"), fields.innovation),
         "observations": (("time", "column"), OBSERVATIONS.values),

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,24 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxda as da
-from tests.methods import METHODS, MODEL, OBSERVATIONS, SETTINGS, every_method, ring, unbroken
+from tests.methods import METHODS, MODEL, OBSERVATIONS, SETTINGS, every_method, outside
 
-
-def in_place(t, x, inputs):
-    assert (type(t), type(x)) == (float, np.ndarray)
-    x[...] = ring(np)(t, x, inputs)
-    return x
-
-
-def outside(step=in_place, **options):
-    return replace(MODEL, dynamics=da.models.External(step, 0.2, dt=0.5, **options))
-
-
-@every_method(lambda case: not case.differentiates)
-def test_a_numpy_model_gives_what_the_same_model_in_jax_does(name):
-    model = outside(vectorized=True, workers=2) if name == "EnKF" else outside()
-    result = da.assimilate(model, OBSERVATIONS, METHODS[name].method, **SETTINGS)
-    assert_allclose(result.smoothed.mean, unbroken(name).smoothed.mean, atol=1e-9)
+# That each method gives what it does with the same model in JAX is in io/test_checkpoints.py.
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
@@ -37,7 +20,7 @@ def test_a_pytree_under_nested_vmaps_with_their_own_times_and_inputs(vectorized)
         x = {"a": jnp.arange(6.0).reshape(3, 2), "b": jnp.ones(3)}
         return jax.vmap(inner, (0, None, 0))(jnp.array([1.0, 2.0]), x, jnp.array([3.0, 5.0]))
 
-    ours = stepped(da.models.External(step, 0, vectorized=vectorized))
+    ours = stepped(da.models.External(step, 0, vectorized=vectorized, workers=2))
     jax.tree.map(assert_allclose, ours, stepped(da.models.Map(step, 0)))
 
 
@@ -45,6 +28,14 @@ def test_a_pytree_under_nested_vmaps_with_their_own_times_and_inputs(vectorized)
 def test_a_method_that_needs_a_derivative_says_so(name):
     with pytest.raises(da.InputError, match="no derivative"):
         da.assimilate(outside(), OBSERVATIONS, METHODS[name].method, **SETTINGS)
+
+
+def test_paths_are_drawn_as_in_jax_but_none_is_optimised():
+    models, sizes = (outside(), MODEL), {"members": 3, "paths": 1, "sweeps": 2, "burn_in": 0}
+    drawn = (da.sample_paths(m, OBSERVATIONS, **sizes, guided=False, key=0).mean for m in models)
+    assert_allclose(*drawn, atol=1e-9)
+    with pytest.raises(da.InputError, match="no derivative"):
+        da.most_likely_path(outside(), OBSERVATIONS)
 
 
 def test_a_gradient_is_refused_and_tuning_takes_none(monkeypatch):

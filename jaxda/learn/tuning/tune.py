@@ -12,6 +12,7 @@ import optax
 from jaxtyping import Array
 
 from jaxda.core.arguments import flag, is_traced, one_of, random_key, whole_number
+from jaxda.core.callbacks import unwrapped_failures
 from jaxda.core.errors import AssimilationWarning, DivergenceError, InputError
 from jaxda.core.observations import Observations
 from jaxda.core.problem import StateSpaceModel
@@ -29,6 +30,7 @@ from jaxda.learn.tuning.tuned import Tuned
 _FEWEST_CYCLES = 2
 
 
+@unwrapped_failures()
 def tune(
     model: StateSpaceModel,
     observations: Observations,
@@ -134,7 +136,7 @@ def tune(
         non_finite=int(found.skipped),
     )
     for doubt in verdict.doubts(tuned, chosen, found):
-        warnings.warn(doubt, AssimilationWarning, stacklevel=2)
+        warnings.warn(doubt, AssimilationWarning, stacklevel=3)
     return tuned
 
 
