@@ -25,6 +25,11 @@ METHODS = {
     "ETPF, exact": Case(da.ETPF(second_order=False, transport="exact"), calls_host=True),
     "NETF": Case(da.NETF()),
     "Hybrid": Case(da.Hybrid(da.ETPF(), da.ETKF())),
+    "DEnKF": Case(da.DEnKF(relaxation=0.3, adaptive_inflation=0.5)),
+    "EnKFN": Case(da.EnKFN()),
+    "IEnKS": Case(da.IEnKS(max_iterations=30)),
+    "Var3D": Case(da.Var3D(1.0)),
+    "Var4D": Case(da.Var4D(1.0), differentiates=True),
 }
 SETTINGS = {"members": 12, "lag": 2, "key": 3}
 

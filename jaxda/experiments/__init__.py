@@ -32,12 +32,22 @@ STUDIES = {
     "waves": Study("npSEM on wave heights from two NDBC buoys; needs --data", "waves", "waves"),
     "waves-noise": Study("The same at three noise levels, and with the EnKS", "waves", "noise"),
     "lorenz63-filters": Study(
-        "ETKF, EnKF and particle filter on Lorenz 63, against DAPPER's scores",
+        "Ensemble Kalman methods and particle filter on Lorenz 63, against DAPPER's scores",
         "standard_filters",
         "lorenz63",
     ),
     "lorenz96-filters": Study(
-        "EnKF, ETKF and LETKF on Lorenz 96, against DAPPER's scores", "standard_filters", "lorenz96"
+        "Ensemble Kalman filters and 3D-Var on Lorenz 96, against DAPPER's scores",
+        "standard_filters",
+        "lorenz96",
+    ),
+    "lorenz96-windows": Study(
+        "IEnKS and 4D-Var on Lorenz 96, against DAPPER's scores",
+        "standard_filters",
+        "lorenz96_windows",
+    ),
+    "kuramoto-sivashinsky": Study(
+        "LETKF on Kuramoto-Sivashinsky, against DAPPER's score", "standard_filters", "kuramoto"
     ),
     "transport-consistency": Study(
         "Pathwise transport gives the true smoothed variance; the filter's does not",

@@ -154,6 +154,7 @@ class Assimilator(eqx.Module):
         problem = Problem(self.model, cycle)
         with sharing(self.mesh):
             belief = self.method.start(problem, self.members, Stream.INITIAL.key(key))
+            belief = belief.expecting(cycle)
             belief = split(belief.with_lag(self.window.lag, self.window.by_steps), self.members)
         return FilterState(belief, cycle.inputs, jnp.int32(0), key)
 

@@ -37,7 +37,7 @@ def square_factor(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
 
 
 @full_precision
-def _marginal(mean: Float[Array, " n"], factor: Float[Array, "n n"]) -> Marginal:
+def gaussian_marginal(mean: Float[Array, " n"], factor: Float[Array, "n n"]) -> Marginal:
     return Marginal(mean, jnp.sum(factor**2, axis=1), covariance=factor @ factor.T)
 
 
@@ -80,14 +80,14 @@ class GaussianBelief(Belief):
         return replace(self, links=links, newest=jnp.int32(lag - 1), shape=Window(lag, by_steps))
 
     def present(self) -> Marginal:
-        return _marginal(self.mean, self.factor)
+        return gaussian_marginal(self.mean, self.factor)
 
     @full_precision
     def oldest(self, count: int) -> Marginal:
         def step_back(later: tuple[Array, Array], link: _Link) -> tuple[tuple, Marginal]:
             center = link.shift + link.gain @ later[0]
             spread = square_factor(jnp.hstack([link.gain @ later[1], link.residual]))
-            smoothed = _marginal(link.mean + link.factor @ center, link.factor @ spread)
+            smoothed = gaussian_marginal(link.mean + link.factor @ center, link.factor @ spread)
             return (center, spread), smoothed
 
         standard = jnp.zeros_like(self.mean), jnp.eye(len(self.mean), dtype=self.mean.dtype)
@@ -132,6 +132,14 @@ class GaussianBelief(Belief):
 
         start = self.mean, self.factor, jnp.eye(n, dtype=dtype), jnp.zeros((n, n), dtype)
         mean, factor, gain, residual = cycle.stepping.repeat(step, cycle.steps, start)
+        return self._followed_by(mean, factor, gain, residual)
+
+    def followed_by(self, mean: Float[Array, " n"], factor: Float[Array, "n n"]) -> Self:
+        """The belief with a new present, which is independent of its past."""
+        identity = jnp.eye(len(mean), dtype=mean.dtype)
+        return self._followed_by(mean, factor, jnp.zeros_like(identity), identity)
+
+    def _followed_by(self, mean: Array, factor: Array, gain: Array, residual: Array) -> Self:
         if self.lag == 0:
             return replace(self, mean=mean, factor=factor)
         newest = (self.newest + 1) % self.lag

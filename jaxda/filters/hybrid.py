@@ -55,6 +55,11 @@ class Hybrid(TransformFilter):
                         f"{name} sets {setting}, which a hybrid applies itself for both stages: "
                         f"pass {setting}= to Hybrid instead."
                     )
+            if getattr(child, "adaptive_inflation", None) is not None:
+                raise InputError(
+                    f"{name} sets adaptive_inflation, which a stage of a hybrid cannot learn, as "
+                    "it sees only a share of each observation. Use relaxation, or da.EnKFN()."
+                )
         self.first, self.second = first, second
         self.alpha = hyperparameter("alpha", alpha, high=1.0)
 

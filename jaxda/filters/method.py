@@ -88,6 +88,10 @@ class Belief(eqx.Module):
     @abc.abstractmethod
     def is_finite(self) -> Bool[Array, ""]: ...
 
+    def expecting(self, cycle: Cycle) -> Self:
+        """The initial belief with room for cycles like this one, if it remembers any."""
+        return self
+
 
 class Diagnostics(NamedTuple):
     """What an analysis reports. `expected` is the predicted observation's mean and variance."""
@@ -103,6 +107,8 @@ class Method(eqx.Module):
     """A filter: how to start, forecast and analyse. The lag window makes it a smoother."""
 
     has_members: ClassVar[bool] = True
+    # Whether an analysis runs the model again through the intervals of the lag window.
+    reruns: ClassVar[bool] = False
 
     def prepare(self, model: StateSpaceModel, observations: Observations, ages: np.ndarray) -> Self:
         """On the host, before the run: refuse what the method cannot do, and fix its shapes.

@@ -11,7 +11,7 @@ from jaxda.core.bounds import with_fields
 from jaxda.core.devices import Devices
 from jaxda.core.observations import Observations
 from jaxda.core.problem import StateSpaceModel
-from jaxda.core.schedule import plan_cycles, step_axis
+from jaxda.core.schedule import Stepping, plan_cycles, step_axis
 from jaxda.core.times import TimeAxis
 from jaxda.filters.assimilator import Assimilator, FilterState, check_problem, lag_argument
 from jaxda.filters.checkpoint import Checkpoint
@@ -67,5 +67,10 @@ def plan_run(
     run = Assimilator(
         model, observations, method, members=members, save=save, devices=devices, **lags
     )
+    if resume is not None and method.reruns:
+        # The window still holds intervals of the earlier record, which may be longer than these.
+        held = plan_cycles(model.dynamics, resume.axis, resume.axis.values[0], None).steps[1:]
+        stepping = Stepping.of(np.concatenate([held, run.cycles.steps]))
+        run = with_fields(run, cycles=replace(run.cycles, stepping=stepping))
     carry = None if resume is None else resume.carry_for(observations.inputs, run)
     return Plan(run, carry, axis, smoothed_axis, rows)

@@ -48,6 +48,17 @@ class Stage(NamedTuple):
         )
 
 
+def placed(
+    method: Any, model: StateSpaceModel, observations: Observations, ages: np.ndarray
+) -> Any:
+    """The method, with the neighbourhoods of its `localization` found, if it has one."""
+    if method.localization is None:
+        return method
+    requirements.independent_observations(model, observations)
+    taper = method.localization.placed(model, observations.values.shape[-1], ages)
+    return eqx.tree_at(lambda method: method.localization, method, taper)
+
+
 class TransformFilter(Method):
     """Base of the ensemble transform filters and smoothers, hybrids included."""
 
@@ -80,11 +91,7 @@ class TransformFilter(Method):
 
     def prepare(self, model: StateSpaceModel, observations: Observations, ages: np.ndarray) -> Self:
         self.check(model)
-        if self.localization is None:
-            return self
-        requirements.independent_observations(model, observations)
-        placed = self.localization.placed(model, observations.values.shape[-1], ages)
-        return eqx.tree_at(lambda method: method.localization, self, placed)
+        return placed(self, model, observations, ages)
 
     def start(self, problem: Problem, members: int, key: PRNGKeyArray) -> EnsembleBelief:
         return EnsembleBelief.draw(problem, members, key).with_divisor(self.lost_members())

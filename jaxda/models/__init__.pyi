@@ -3,6 +3,7 @@ from .delay import MackeyGlass as MackeyGlass
 from .diffusions import DoubleWell as DoubleWell
 from .diffusions import OrnsteinUhlenbeck as OrnsteinUhlenbeck
 from .diffusions import SineDiffusion as SineDiffusion
+from .kuramoto import KuramotoSivashinsky as KuramotoSivashinsky
 from .kuroshio import Kuroshio as Kuroshio
 from .lorenz import Lorenz63 as Lorenz63
 from .lorenz import Lorenz96 as Lorenz96

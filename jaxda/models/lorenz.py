@@ -15,7 +15,7 @@ from jaxda.core.layout import Inputs, Layout, Scalar, State
 from jaxda.models.sde import DifferentialEquation
 
 
-def _check_vector(name: str, x: State, size: int) -> None:
+def check_vector(name: str, x: State, size: int) -> None:
     if not isinstance(x, jax.Array) or x.shape != (size,):
         raise InputError(
             f"{name} needs a state of shape ({size},), but the initial state has shape "
@@ -46,7 +46,7 @@ class Lorenz63(DifferentialEquation):
         self.beta = hyperparameter("beta", beta)
 
     def tendency(self, t: Scalar, x: Float[Array, " 3"], inputs: Inputs) -> Float[Array, " 3"]:
-        _check_vector("Lorenz63", x, 3)
+        check_vector("Lorenz63", x, 3)
         a, b, c = x[0], x[1], x[2]
         return jnp.stack([self.sigma * (b - a), a * (self.rho - c) - b, a * b - self.beta * c])
 
@@ -81,7 +81,7 @@ class Lorenz96(DifferentialEquation):
         return Grid.regular(self.dim, periodic=True)
 
     def tendency(self, t: Scalar, x: Float[Array, " dim"], inputs: Inputs) -> Float[Array, " dim"]:
-        _check_vector("Lorenz96", x, self.dim)
+        check_vector("Lorenz96", x, self.dim)
         # One padded copy is faster than three rolls.
         ring = jnp.concatenate([x[-2:], x, x[:1]])
         return (ring[3:] - ring[:-3]) * ring[1:-2] - x + self.forcing

@@ -5,6 +5,11 @@ A transform is an M x M matrix D whose columns sum to 1: new member j is sum_i D
 
 from jaxda.transforms.apply import apply_transform
 from jaxda.transforms.correction import second_order_correction
+from jaxda.transforms.inflation import (
+    finite_size_inflation,
+    finite_size_transform,
+    relax_to_prior_spread,
+)
 from jaxda.transforms.moment_matching import optimal_moment_transform, random_moment_transform
 from jaxda.transforms.perturb import inflate, random_rotation, rejuvenate
 from jaxda.transforms.resampling import resample
@@ -14,12 +19,15 @@ from jaxda.transforms.transport import exact_transform, sinkhorn_transform, sort
 __all__ = [
     "apply_transform",
     "exact_transform",
+    "finite_size_inflation",
+    "finite_size_transform",
     "inflate",
     "optimal_moment_transform",
     "perturbed_transform",
     "random_moment_transform",
     "random_rotation",
     "rejuvenate",
+    "relax_to_prior_spread",
     "resample",
     "second_order_correction",
     "sinkhorn_transform",

@@ -165,9 +165,9 @@ class Action(eqx.Module):
 
     def residuals(self, flat: Float[Array, " size"]) -> Float[Array, " T*p"]:
         """R^(-1/2) (h(x) - y), with zeros at missing entries. It needs Gaussian noise."""
-        return jax.vmap(self._residual)(self.states(flat, self.observed), self.cycles).ravel()
+        return jax.vmap(self.residual)(self.states(flat, self.observed), self.cycles).ravel()
 
-    def _residual(self, x: Float[Array, " n"], cycle: Cycle) -> Float[Array, " p"]:
+    def residual(self, x: Float[Array, " n"], cycle: Cycle) -> Float[Array, " p"]:
         assert cycle.value is not None
         whiten = Whitener.of(cycle.value, self.problem.noise_at(cycle))
         return whiten(self.problem.predict(x, cycle) - cycle.value)
@@ -175,7 +175,7 @@ class Action(eqx.Module):
     def misfit(self, x: Float[Array, " n"], cycle: Cycle) -> Scalar:
         """The cost of one observation."""
         if self.is_least_squares:
-            return jnp.sum(self._residual(x, cycle) ** 2) / 2
+            return jnp.sum(self.residual(x, cycle) ** 2) / 2
         return -self.problem.evidence(x[None], cycle).log_likelihoods()[0][0]
 
     def __call__(self, flat: Float[Array, " size"]) -> Scalar:

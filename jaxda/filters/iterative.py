@@ -1,0 +1,287 @@
+"""The iterative ensemble Kalman smoother."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxda.core import lapack
+from jaxda.core.arguments import (
+    flag,
+    hyperparameter,
+    instance_of,
+    optional_hyperparameter,
+    static_float,
+    whole_number,
+)
+from jaxda.core.bounds import INFLATION, POSITIVE, within
+from jaxda.core.ensemble import moments
+from jaxda.core.errors import InputError
+from jaxda.core.evidence import Evidence
+from jaxda.core.layout import Inputs, Scalar
+from jaxda.core.linalg import full_precision
+from jaxda.core.observations import Observations
+from jaxda.core.problem import Problem, StateSpaceModel
+from jaxda.core.schedule import Cycle
+from jaxda.core.status import Fault, first_fault
+from jaxda.filters import requirements
+from jaxda.filters.ensemble import EnsembleBelief
+from jaxda.filters.ensemble_kalman import gaussian_report
+from jaxda.filters.history import History, resized, run_calmly
+from jaxda.filters.local import Report, update_locally
+from jaxda.filters.method import Belief, Diagnostics, Method
+from jaxda.filters.transform import Trajectories, placed
+from jaxda.transforms.apply import apply_transform
+from jaxda.transforms.inflation import finite_size_transform
+from jaxda.transforms.localization import Taper
+from jaxda.transforms.perturb import inflate, random_rotation, rejuvenate
+from jaxda.transforms.square_root import square_root_transform
+
+# A member's state at the window's start, then what noise added in each interval, if there is any.
+Causes = Float[Array, "M k n"]
+# One transform, or with a taper one for each entry.
+Transforms = Float[Array, "M M *n"]
+
+
+class RerunBelief(EnsembleBelief):
+    """Trajectories, and all that it takes to run them again from another start."""
+
+    shocks: Float[Array, "M lag n"] | None
+    history: History | None
+
+    def expecting(self, cycle: Cycle) -> Self:
+        return replace(self, history=History.like(cycle, observed=False))
+
+    def with_lag(self, lag: int, by_steps: bool = False) -> Self:
+        assert self.history is not None
+        shocks = self.shocks
+        if shocks is not None:
+            shocks = jnp.pad(shocks, ((0, 0), (lag, 0), (0, 0)))[:, shocks.shape[1] :]
+        return replace(
+            self,
+            history=self.history.with_lag(lag, by_steps),
+            trajectories=resized(self.trajectories, lag + 1, axis=1),
+            shocks=shocks,
+            shape=self.shape._replace(lag=lag),
+        )
+
+    @property
+    def causes(self) -> Causes:
+        start = self.trajectories[:, :1]
+        return start if self.shocks is None else jnp.concatenate([start, self.shocks], axis=1)
+
+    def rerun(self, problem: Problem, causes: Causes, cycle: Cycle) -> Trajectories:
+        """The trajectories that have these causes."""
+        assert self.history is not None
+
+        def interval(members: Array, row: tuple[Cycle, Inputs, Array | None]) -> tuple[Array, ...]:
+            members = run_calmly(problem, members, *row[:2])
+            return (members if row[2] is None else members + row[2],) * 2
+
+        intervals = jax.tree.map(lambda leaf: leaf[1:], self.history.cycles(cycle))
+        rows = *intervals, None if self.shocks is None else jnp.swapaxes(causes[:, 1:], 0, 1)
+        later = jnp.swapaxes(lax.scan(interval, causes[:, 0], rows)[1], 0, 1)  # pyright: ignore
+        return jnp.concatenate([causes[:, :1], later], axis=1)
+
+
+class _Iterate(NamedTuple):
+    trajectories: Trajectories
+    causes: Causes
+    transforms: Transforms  # from the forecast's causes to these
+    first: Report
+    done: Bool[Array, ""]
+    converged: Bool[Array, ""]
+
+
+class IEnKS(Method):
+    """The iterative ensemble Kalman smoother (Bocquet and Sakov 2014), over the run's `lag`.
+
+    It minimises |w|^2 (M - 1) / 2 + |y - h(model(mean + A w))|^2_R / 2, where A holds the anomalies
+    `lag` observations ago and y is the newest observation. Each Gauss-Newton iteration runs the
+    ensemble through the window, takes its own transform back out of the observed anomalies, and
+    makes an ETKF analysis with them. So it needs no derivative, and costs `lag` forecasts.
+
+    With lag 1 it is the IEnKF (Sakov, Oliver and Bertino 2012); with lag 0 it iterates on the
+    observation operator alone, like the MLEF. What model noise adds to a member in each interval
+    is estimated together with its start. For a linear model the method is the `ETKF`.
+
+    Args:
+        inflation, rotate, rejuvenation: as in `ETKF`, but at the window's start.
+        localization: a taper. It does not follow the flow, so it must be wider than the distance
+            that errors travel within the window.
+        finite_size: choose the inflation in each analysis as `EnKFN` does (IEnKS-N).
+        certainty: with `finite_size`, as in `EnKFN`. By default 1.
+        tolerance: stop when a step promises to lower the cost by less than this.
+        max_iterations: or after this many, which is reported.
+    """
+
+    inflation: Scalar = eqx.field(metadata=INFLATION)
+    rejuvenation: Scalar | None = eqx.field(metadata=within(0.0, start=0.1))
+    certainty: Scalar | None = eqx.field(metadata=POSITIVE)
+    localization: Taper | None
+    rotate: bool = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+    max_iterations: int = eqx.field(static=True)
+
+    reruns: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        inflation: Any = 1.0,
+        rotate: bool = False,
+        *,
+        finite_size: bool = False,
+        certainty: Any = None,
+        localization: Taper | None = None,
+        rejuvenation: Any = 0.0,
+        tolerance: float = 0.01,
+        max_iterations: int = 20,
+    ) -> None:
+        self.inflation = hyperparameter("inflation", inflation, positive=True)
+        self.rotate = flag("rotate", rotate)
+        self.certainty = None
+        if flag("finite_size", finite_size):
+            certainty = 1.0 if certainty is None else certainty
+            self.certainty = hyperparameter("certainty", certainty, positive=True)
+        elif certainty is not None:
+            raise InputError("certainty belongs to the finite-size prior: add finite_size=True.")
+        if localization is not None:
+            instance_of("localization", localization, Taper, "da.GaspariCohn(half_width)")
+            if localization.geometry.spacing or localization.geometry.autocorrelation:
+                raise InputError(
+                    "IEnKS iterates on one transform for each site, so its taper can have neither "
+                    "spacing nor autocorrelation."
+                )
+        self.localization = localization
+        self.rejuvenation = optional_hyperparameter("rejuvenation", rejuvenation)
+        self.tolerance = static_float("tolerance", tolerance)
+        self.max_iterations = whole_number("max_iterations", max_iterations, 1)
+
+    def prepare(self, model: StateSpaceModel, observations: Observations, ages: np.ndarray) -> Self:
+        requirements.gaussian_observations(self, model)
+        if model.dynamics.memory:
+            raise InputError(
+                f"IEnKS restarts the model from one state, but {type(model.dynamics).__name__} has "
+                "a delay and needs its history too. Use ETKF with a lag."
+            )
+        return placed(self, model, observations, ages)
+
+    def start(self, problem: Problem, members: int, key: PRNGKeyArray) -> RerunBelief:
+        drawn = EnsembleBelief.draw(problem, members, key)
+        shocks = drawn.trajectories[:, :0] if problem.white_size else None
+        return RerunBelief(**vars(drawn), shocks=shocks, history=None)
+
+    def forecast(
+        self, problem: Problem, belief: Belief, cycle: Cycle, inputs: Inputs, key: PRNGKeyArray
+    ) -> RerunBelief:
+        assert isinstance(belief, RerunBelief) and belief.history is not None
+        prior, begun = belief.advance(problem, cycle, inputs, key), belief.history.begun
+        shocks = belief.shocks
+        if shocks is not None:
+            added = prior.members - run_calmly(problem, belief.members, cycle, inputs)
+            shocks = jnp.concatenate([shocks, jnp.where(begun, added, 0)[:, None]], axis=1)[:, 1:]
+        trajectories = jnp.where(begun, prior.trajectories, prior.trajectories[:, -1:])
+        history = belief.history.after(cycle, inputs)
+        return replace(prior, trajectories=trajectories, shocks=shocks, history=history)
+
+    def analyze(
+        self, problem: Problem, belief: Belief, cycle: Cycle, key: PRNGKeyArray
+    ) -> tuple[RerunBelief, Diagnostics]:
+        assert isinstance(belief, RerunBelief)
+        forecast, causes = problem.evidence(belief.members, cycle), belief.causes
+
+        def iterate(state: _Iterate, number: Int[Array, ""]) -> _Iterate:
+            evidence = problem.evidence(state.trajectories[:, -1], cycle)
+            moved, transforms, report = self._improve(causes, state.transforms, evidence)
+            assert report.unconverged is not None
+            done = ~report.unconverged | (number == self.max_iterations - 1)
+            moved = jnp.where(done, self._restore_spread(moved, causes, key), moved)
+            first = _chosen(number == 0, report._replace(unconverged=None), state.first)
+            rerun = belief.rerun(problem, moved, cycle)
+            new = _Iterate(rerun, moved, transforms, first, done, ~report.unconverged)
+            return _chosen(state.done, state, new)
+
+        def unless_done(state: _Iterate, number: Int[Array, ""]) -> tuple[_Iterate, None]:
+            # Under `vmap`, a branch on each run's own flag would take every iteration.
+            goes_on = unvmap_any(~state.done)
+            return lax.cond(goes_on, lambda: iterate(state, number), lambda: state), None
+
+        identity, zero = jnp.eye(len(causes), dtype=causes.dtype), jnp.zeros((), causes.dtype)
+        faults = [(forecast.is_invalid(), Fault.OBSERVATION)]
+        if self.localization is not None:
+            identity = jnp.repeat(identity[..., None], causes.shape[2], axis=2)
+            faults.append((self.localization.exceeds_its_room(), Fault.TAPER))
+        idle = ~forecast.observed.any()
+        silent = Report(zero, zero + len(causes))
+        start = _Iterate(belief.trajectories, causes, identity, silent, idle, idle)
+        numbers = jnp.arange(self.max_iterations, dtype=jnp.int32)
+        end = lax.scan(unless_done, start, numbers)[0]
+        assert forecast.predicted is not None
+        shocks = None if belief.shocks is None else end.causes[:, 1:]
+        return replace(belief, trajectories=end.trajectories, shocks=shocks), Diagnostics(
+            log_likelihood=end.first.log_likelihood,
+            expected=moments(forecast.predicted),
+            fault=first_fault(*faults),
+            ess=end.first.ess,
+            unconverged=~end.converged,
+        )
+
+    def _improve(
+        self, causes: Causes, transforms: Transforms, evidence: Evidence
+    ) -> tuple[Causes, Transforms, Report]:
+        """One Gauss-Newton step, globally or at every site."""
+        if self.localization is None:
+            transform, report = self._step(transforms, evidence)
+            return apply_transform(transform, causes), transform, report
+        count = causes.shape[1]
+
+        # Each entry's transform travels to its site and back as further slots of the window.
+        def update(both: Trajectories, evidence: Evidence) -> tuple[Trajectories, Report]:
+            transform, report = self._step(both[:, count:, 0], evidence)
+            copies = jnp.repeat(transform[..., None], both.shape[2], axis=2)
+            return jnp.concatenate([apply_transform(transform, both[:, :count]), copies], 1), report
+
+        both = jnp.concatenate([causes, transforms], axis=1)
+        both, report = update_locally(update, self.localization, both, evidence)
+        return both[:, :count], both[:, count:], report
+
+    @full_precision
+    def _step(self, previous: Float[Array, "M M"], evidence: Evidence) -> tuple[Array, Report]:
+        """The next transform, from the evidence of the members that the previous one gave.
+
+        A transform is S + w 1', where S is symmetric and shrinks the anomalies.
+        """
+        assert evidence.anomalies is not None and evidence.innovation is not None
+        members = len(previous)
+        weights = previous.mean(axis=1) - 1 / members
+        lower = lapack.cholesky(previous - weights[:, None])
+        anomalies = lapack.cho_solve(lower, evidence.anomalies)
+        innovation = evidence.innovation + weights @ anomalies
+        if self.certainty is None:
+            transform = square_root_transform(anomalies, innovation)
+        else:
+            transform = finite_size_transform(anomalies, innovation, self.certainty)
+        # The step's length under the cost's curvature is twice the decrease that it promises.
+        step = transform.mean(axis=1) - previous.mean(axis=1)
+        promised = ((members - 1) * jnp.sum(step**2) + jnp.sum((step @ anomalies) ** 2)) / 2
+        return transform, gaussian_report(evidence)._replace(unconverged=promised > self.tolerance)
+
+    def _restore_spread(self, analysis: Causes, forecast: Causes, key: PRNGKeyArray) -> Causes:
+        rotation_key, rejuvenation_key = jax.random.split(key)
+        if self.rotate:
+            rotation = random_rotation(rotation_key, len(analysis), analysis.dtype)
+            analysis = apply_transform(rotation, analysis)
+        start = inflate(analysis[:, :1], self.inflation)
+        if self.rejuvenation is not None:
+            start = rejuvenate(rejuvenation_key, start, forecast[:, :1], self.rejuvenation)
+        return jnp.concatenate([start, analysis[:, 1:]], axis=1)
+
+
+def _chosen(condition: Bool[Array, ""], first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

@@ -1,0 +1,231 @@
+"""Cycled 3D-Var and 4D-Var: one state, and a background covariance that does not evolve."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxda.core.arguments import cast_floats, hyperparameter, one_of
+from jaxda.core.bounds import POSITIVE, with_fields
+from jaxda.core.errors import InputError
+from jaxda.core.layout import Inputs, Scalar
+from jaxda.core.noise import Noise, as_covariance, noise_argument
+from jaxda.core.observations import Observations
+from jaxda.core.problem import Problem, StateSpaceModel
+from jaxda.core.schedule import Cycle
+from jaxda.filters import requirements
+from jaxda.filters.climatology import climatology
+from jaxda.filters.gaussian import GaussianBelief, gaussian_marginal, square_factor
+from jaxda.filters.history import History, refuse_lag_steps, resized, run_calmly
+from jaxda.filters.kalman import Kalman
+from jaxda.filters.method import Belief, Diagnostics, Marginal, Method
+from jaxda.variational.laplace import laplace, window_action
+from jaxda.variational.minimizer import Minimizer, at_minimum
+from jaxda.variational.requirements import is_zero
+
+OBSERVATIONS = ("all", "newest")
+
+
+class _Variational(Method):
+    cov: Noise | None
+    scale: Scalar = eqx.field(metadata=POSITIVE)
+    minimizer: Minimizer
+
+    has_members: ClassVar[bool] = False
+
+    def __init__(self, cov: Any, scale: Any, minimizer: Minimizer) -> None:
+        if isinstance(cov, str):
+            one_of("cov", cov, ["climatology"])
+        self.cov = None if isinstance(cov, str) else noise_argument("cov", cov)
+        self.scale = hyperparameter("scale", scale, positive=True)
+        self.minimizer = minimizer
+
+    def prepare(self, model: StateSpaceModel, observations: Observations, ages: np.ndarray) -> Self:
+        name = type(self).__name__
+        requirements.gaussian_observations(self, model)
+        if self.cov is not None:
+            as_covariance(f"{name}'s cov", self.cov, model.initial.layout)
+            return self
+        if jax.tree.leaves(observations.inputs):
+            raise InputError(
+                f"The model has inputs, so {name} cannot run it on its own to find a climatology. "
+                "Pass cov=da.climatology(model, times, inputs=inputs).cov, or a cov of your own."
+            )
+        # The derivative of a long free run of a chaotic model is noise, or overflows.
+        arrays, rest = eqx.partition(model, eqx.is_array)
+        return with_fields(
+            self, cov=climatology(eqx.combine(jax.lax.stop_gradient(arrays), rest)).cov
+        )
+
+    def _background_factor(self, problem: Problem) -> Float[Array, "n n"]:
+        factor = as_covariance("cov", self.cov, problem.layout).factor()
+        return jnp.sqrt(self.scale) * square_factor(factor)
+
+    def _minimize(
+        self, problem: Problem, origin: Float[Array, " n"], cycles: Cycle, held: Inputs
+    ) -> tuple[Float[Array, "slots n"], Float[Array, "slots n n"], Bool[Array, ""]]:
+        """The mean and a covariance factor at each of the cycles' times; whether it fell short."""
+        action = window_action(problem, cycles, held, origin, self._background_factor(problem))
+        minimum = self.minimizer(action, jnp.zeros(action.size, origin.dtype))
+        means, factors = laplace(action, at_minimum(action, minimum.controls))
+        converged = minimum.converged(jnp.asarray(self.minimizer.tolerance, origin.dtype))
+        return means, jax.vmap(square_factor)(factors), ~converged
+
+
+def _diagnose(problem: Problem, prior: GaussianBelief, cycle: Cycle, key: Array) -> Diagnostics:
+    """The observation against the forecast, with the operator linearised there."""
+    present = GaussianBelief.of(prior.mean, prior.factor)
+    return cast_floats(Kalman(), problem.dtype).analyze(problem, present, cycle, key)[1]
+
+
+class Var3D(_Variational):
+    """Cycled 3D-Var. With a linear observation operator, it is optimal interpolation.
+
+    The model carries one state x_f forward, without noise and without a derivative. The analysis
+    minimises |x - x_f|^2_B / 2 + |y - h(x)|^2_R / 2, with B = scale cov, and its covariance is the
+    inverse of the Gauss-Newton Hessian. B ties no time to another, so a lag changes nothing.
+
+    Args:
+        cov: a covariance of the state, in any form that `Gaussian` takes; it may be singular. Or
+            "climatology", for `climatology(model).cov`, which each run computes anew.
+        scale: multiplies `cov`. A climatology needs a small one, from about 0.01 to 0.1.
+        optimizer: "gauss-newton", "lbfgs" or any optax optimiser.
+        tolerance: stop when the cost is estimated to be this near its minimum.
+        max_iterations: or after this many, which is reported.
+    """
+
+    def __init__(
+        self,
+        cov: Any = "climatology",
+        scale: Any = 1.0,
+        *,
+        optimizer: Any = "gauss-newton",
+        tolerance: float = 1e-3,
+        max_iterations: int = 100,
+    ) -> None:
+        super().__init__(cov, scale, Minimizer(optimizer, tolerance, max_iterations))
+
+    def start(self, problem: Problem, members: int, key: PRNGKeyArray) -> GaussianBelief:
+        return GaussianBelief.of(*problem.model.initial.mean_and_factor())
+
+    def forecast(
+        self, problem: Problem, belief: Belief, cycle: Cycle, inputs: Inputs, key: PRNGKeyArray
+    ) -> GaussianBelief:
+        assert isinstance(belief, GaussianBelief)
+        refuse_lag_steps(belief.shape.by_steps)
+        mean = run_calmly(problem, belief.mean[None], cycle, inputs)[0]
+        return belief.followed_by(mean, self._background_factor(problem))
+
+    def analyze(
+        self, problem: Problem, belief: Belief, cycle: Cycle, key: PRNGKeyArray
+    ) -> tuple[GaussianBelief, Diagnostics]:
+        assert isinstance(belief, GaussianBelief)
+        cycles = jax.tree.map(lambda leaf: leaf[None], cycle)
+        (mean,), (factor,), unconverged = self._minimize(problem, belief.mean, cycles, None)
+        diagnostics = _diagnose(problem, belief, cycle, key)._replace(unconverged=unconverged)
+        return replace(belief, mean=mean, factor=factor), diagnostics
+
+
+class WindowBelief(GaussianBelief):
+    """A Gaussian for each time of the window, as the last minimisation left it.
+
+    The links hold the past ones, oldest first. `backgrounds` are the states from which a window
+    starts once it begins at their time.
+    """
+
+    backgrounds: Float[Array, "lag+1 n"]
+    history: History | None
+
+    def expecting(self, cycle: Cycle) -> Self:
+        return replace(self, history=History.like(cycle, observed=True))
+
+    def with_lag(self, lag: int, by_steps: bool = False) -> Self:
+        assert self.history is not None
+        history, backgrounds = self.history.with_lag(lag, by_steps), self.backgrounds
+        changed = super().with_lag(lag)
+        return replace(changed, history=history, backgrounds=resized(backgrounds, lag + 1))
+
+    def oldest(self, count: int) -> Marginal:
+        means = jnp.concatenate([self.links.mean, self.mean[None]])
+        factors = jnp.concatenate([self.links.factor, self.factor[None]])
+        return jax.vmap(gaussian_marginal)(means[:count], factors[:count])
+
+
+class Var4D(_Variational):
+    """Cycled 4D-Var over the run's `lag`, with the tangent and adjoint models by autodiff.
+
+    Every cycle minimises |x - x_b|^2_B / 2 + sum_k |y_k - h(x_k)|^2_R / 2 over the state x of `lag`
+    observations ago, with B = scale cov. If the model has noise, that of every step is estimated
+    too (weak constraint). The result is the path's end, and `smoothed` its start, each with the
+    covariance that the Gauss-Newton Hessian gives. With lag 0 the analysis is that of `Var3D`.
+
+    Args:
+        observations: which ones a window fits; neither choice counts any twice. With "all", it
+            fits its lag + 1, and x_b is the forecast that was made for its start. With "newest",
+            it fits that one, and x_b lies on the previous window's path (Bocquet and Sakov's
+            single data assimilation), for a model without noise.
+        cov, scale, optimizer, tolerance, max_iterations: as in `Var3D`.
+    """
+
+    observations: str = eqx.field(static=True)
+
+    reruns: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        cov: Any = "climatology",
+        scale: Any = 1.0,
+        *,
+        observations: str = "all",
+        optimizer: Any = "gauss-newton",
+        tolerance: float = 1e-3,
+        max_iterations: int = 100,
+    ) -> None:
+        super().__init__(cov, scale, Minimizer(optimizer, tolerance, max_iterations))
+        self.observations = one_of("observations", observations, OBSERVATIONS)
+
+    def prepare(self, model: StateSpaceModel, observations: Observations, ages: np.ndarray) -> Self:
+        if self.observations == "newest" and not is_zero(model.dynamics.noise):
+            raise InputError(
+                'With observations="newest", earlier ones act only through the window\'s start, so '
+                'what they say of the model\'s noise would be lost. Use "all", or noise=0.'
+            )
+        return super().prepare(model, observations, ages)
+
+    def start(self, problem: Problem, members: int, key: PRNGKeyArray) -> WindowBelief:
+        initial = GaussianBelief.of(*problem.model.initial.mean_and_factor())
+        return WindowBelief(**vars(initial), backgrounds=initial.mean[None], history=None)
+
+    def forecast(
+        self, problem: Problem, belief: Belief, cycle: Cycle, inputs: Inputs, key: PRNGKeyArray
+    ) -> WindowBelief:
+        assert isinstance(belief, WindowBelief) and belief.history is not None
+        ahead = GaussianBelief.of(belief.mean, belief.factor).advance(problem, cycle, inputs, key)
+        backgrounds = jnp.concatenate([belief.backgrounds[1:], ahead.mean[None]])
+        return replace(
+            belief,
+            mean=ahead.mean,
+            factor=ahead.factor,
+            backgrounds=jnp.where(belief.history.begun, backgrounds, ahead.mean[None]),
+            history=belief.history.after(cycle, inputs),
+        )
+
+    def analyze(
+        self, problem: Problem, belief: Belief, cycle: Cycle, key: PRNGKeyArray
+    ) -> tuple[WindowBelief, Diagnostics]:
+        assert isinstance(belief, WindowBelief) and belief.history is not None
+        (cycles, held), newest = belief.history.cycles(cycle), self.observations == "newest"
+        if newest:
+            cycles = replace(cycles, value=jnp.asarray(cycles.value).at[:-1].set(jnp.nan))
+        means, factors, unconverged = self._minimize(problem, belief.backgrounds[0], cycles, held)
+        return replace(
+            belief,
+            mean=means[-1],
+            factor=factors[-1],
+            links=belief.links._replace(mean=means[:-1], factor=factors[:-1]),
+            backgrounds=means if newest else belief.backgrounds,
+        ), _diagnose(problem, belief, cycle, key)._replace(unconverged=unconverged)
