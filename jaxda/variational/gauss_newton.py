@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
@@ -23,9 +24,14 @@ def _linearize(
     action: Action, flat: Float[Array, " size"]
 ) -> tuple[Scalar, Float[Array, " size"], Scalar]:
     """The action, the step s that solves (I + J' J) s = -gradient, and the decrease it promises."""
+    if action.dense and len(flat) <= np.size(action.cycles.value):  # pyright: ignore
+        jacobian, residuals = jax.jacfwd(lambda x: (action.residuals(x),) * 2, has_aux=True)(flat)
+        gradient = flat + residuals @ jacobian
+        step = -lapack.cho_solve(shifted_cholesky(jacobian.T @ jacobian), gradient[:, None])[:, 0]
+        return (jnp.sum(flat**2) + jnp.sum(residuals**2)) / 2, step, -gradient @ step / 2
     residuals, pull_back = jax.vjp(lambda flat: action.residuals(flat), flat)
     value, count = (jnp.sum(flat**2) + jnp.sum(residuals**2)) / 2, len(residuals)
-    if count <= _FEW_OBSERVATIONS:
+    if action.dense or count <= _FEW_OBSERVATIONS:
         (jacobian,) = jax.vmap(pull_back)(jnp.eye(count, dtype=flat.dtype))
         lower = shifted_cholesky(jacobian @ jacobian.T)
         step = lapack.cho_solve(lower, (jacobian @ flat - residuals)[:, None])[:, 0] @ jacobian

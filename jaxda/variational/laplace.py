@@ -1,5 +1,7 @@
 """The action of a window of observations, and the Gaussian about its minimum."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,12 @@ from jaxda.core.schedule import Cycle
 from jaxda.variational.action import Action, Reading, color
 
 
-class _Instant(Action):
+class _Window(Action):
+    # `laplace` forms the Jacobian anyway, and that is several times faster than iterating on it.
+    dense: ClassVar[bool] = True
+
+
+class _Instant(_Window):
     """An action of no steps. It never calls the model, which may therefore lack a derivative."""
 
     def states(self, flat: Float[Array, " size"], reading: Reading) -> Float[Array, "rows n"]:
@@ -36,7 +43,7 @@ def window_action(
     total = int(counts.sum())
     steps, observed = Action.schedule(counts, max(total, 1))
     steps = steps._replace(active=steps.indices < cycles.steps[steps.owners])
-    kind = Action if total else _Instant
+    kind = _Window if total else _Instant
     return kind(problem, cycles, held, origin[None], factor.T, steps, observed, total)
 
 
