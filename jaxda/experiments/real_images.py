@@ -11,8 +11,8 @@ from jaxda.core.errors import InputError
 from jaxda.experiments.comparison import claim
 from jaxda.experiments.report import Effort, Measurement, Report, Size, mean_and_error
 from jaxda.io.currents import flow_dataset
-from jaxda.io.image_sequence import Frames
 from jaxda.io.image_files import read_pictures
+from jaxda.io.image_sequence import Frames
 from jaxda.io.image_stacks import read_stacks
 from jaxda.learn.flow.estimate import Flow, estimate_flow
 from jaxda.observe import lucas_kanade

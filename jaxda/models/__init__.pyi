@@ -3,13 +3,13 @@ from .delay import MackeyGlass as MackeyGlass
 from .diffusions import DoubleWell as DoubleWell
 from .diffusions import OrnsteinUhlenbeck as OrnsteinUhlenbeck
 from .diffusions import SineDiffusion as SineDiffusion
+from .external import External as External
 from .kuramoto import KuramotoSivashinsky as KuramotoSivashinsky
 from .kuroshio import Kuroshio as Kuroshio
 from .lorenz import Lorenz63 as Lorenz63
 from .lorenz import Lorenz96 as Lorenz96
 from .maps import Linear as Linear
 from .maps import Map as Map
+from .navier_stokes import NavierStokes2D as NavierStokes2D
 from .sde import SDE as SDE
 from .sde import Dynamics as Dynamics
-from .external import External as External
-from .navier_stokes import NavierStokes2D as NavierStokes2D

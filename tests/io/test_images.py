@@ -88,7 +88,9 @@ def test_pages_are_images_unless_they_mix_channels_with_times():
 
 
 def test_only_a_shells_order_is_corrected():
-    paths = [path.rename(f"f{n}.png") for n, path in enumerate(saved(IMAGES.astype("u1"), ".png"), 8)]
+    paths = [
+        path.rename(f"f{n}.png") for n, path in enumerate(saved(IMAGES.astype("u1"), ".png"), 8)
+    ]
     np.testing.assert_array_equal(read_pictures(sorted(paths)).images, IMAGES)
     np.testing.assert_array_equal(read_pictures(sorted(paths), True).images, IMAGES[[2, 0, 1]])
     np.testing.assert_array_equal(read_pictures(paths[::-1]).images, IMAGES[::-1])
@@ -167,7 +169,9 @@ def test_an_unusable_stack_is_refused(form, message):
 def test_a_turning_disc_has_its_vorticity_whichever_way_the_rows_run(rows, units):
     y, x = 2.0 * rows * np.arange(10), 2.0 * np.arange(12)
     about = {"units": units} if units else {}
-    frames = read(sea().rename(lat="y", lon="x").assign_coords(y=("y", y, about), x=("x", x, about)))
+    frames = read(
+        sea().rename(lat="y", lon="x").assign_coords(y=("y", y, about), x=("x", x, about))
+    )
     frames = frames if units else frames.with_pixel_size(2000)
     # Anticlockwise at 1e-5 radians a second. A frame is the median step, 9 hours.
     east, north = np.broadcast_arrays(-0.01 * y[:, None], 0.01 * x, np.zeros((2, 1, 1)))[:2]

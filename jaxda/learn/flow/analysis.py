@@ -194,7 +194,11 @@ def analyze_errors(
 
 @full_precision
 def _fit_spectrum(
-    basis: Basis, now: Prior, expected: Prior, begun: Array, increments: Complex[Array, "1+probes 3 P Q"]
+    basis: Basis,
+    now: Prior,
+    expected: Prior,
+    begun: Array,
+    increments: Complex[Array, "1+probes 3 P Q"],
 ) -> Float[Array, "3 K"]:
     """One step towards the most likely spectrum (MacKay 1992).
 
