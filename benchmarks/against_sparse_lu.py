@@ -1,4 +1,4 @@
-"""The Kuroshio model: an ensemble step beside NumPy with SciPy's sparse LU, and the action's cost."""
+"""The Kuroshio model: an ensemble step beside SciPy's sparse LU, and the action's cost."""
 
 import sys
 from pathlib import Path

@@ -35,7 +35,10 @@ def describe_machine(*packages):
     return f"{processor}, {os.cpu_count()} cores; JAX on {jax.default_backend()}; {versions}"
 
 
+def markdown_table(header, rows):
+    lines = (header, ["---"] * len(header), *rows)
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
 def print_table(header, rows):
-    """In Markdown, as the docs show it."""
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
+    print(markdown_table(header, rows))

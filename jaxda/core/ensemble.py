@@ -56,6 +56,9 @@ def moments(
     members: Float[Array, "M ..."], log_weights: Float[Array, " M"] | None = None
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Mean and variance: with divisor M - 1 if there are no weights, else the weighted ones."""
+    if members.shape[1:] == (1,):  # XLA vectorises along the last axis, even if it is one long
+        mean, variance = moments(members[:, 0], log_weights)
+        return mean[None], variance[None]
     mean, anomalies = center(members, log_weights)
     if log_weights is None:
         return mean, jnp.sum(anomalies**2, axis=0) / (len(members) - 1)

@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxda.core import lapack
@@ -49,7 +50,29 @@ def only_if(
     return lax.while_loop(lambda carry: carry[0], run, (needed, otherwise))[1]
 
 
-def _product(a: Float[Array, "n n"], b: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _batch_last(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Have `vmap` hand `function` its batch as trailing axes of the matrix, and of the result.
+
+    Arithmetic on tiny matrices then vectorises over a local filter's sites, at a quarter of the
+    time. It cannot be differentiated in reverse, so it belongs inside a custom derivative rule.
+    """
+    batched = custom_vmap(function)
+
+    @batched.def_vmap
+    def _(size: int, is_batched: list[bool], matrices: Array) -> tuple[Array, bool]:
+        return jnp.moveaxis(batched(jnp.moveaxis(matrices, 0, -1)), -1, 0), True
+
+    return batched
+
+
+def _identity_like(matrix: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
+    rows, columns = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
+    return (rows == columns).astype(matrix.dtype)
+
+
+def _product(
+    a: Float[Array, "n n *batch"], b: Float[Array, "n n *batch"]
+) -> Float[Array, "n n *batch"]:
     if len(a) > _FUSED_PRODUCT_SIZE:
         return a @ b
     first, *rest = (a[:, k, None] * b[None, k, :] for k in range(len(a)))
@@ -95,37 +118,54 @@ def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return root, _solve_sylvester(root, (tangents[0] + tangents[0].T) / 2)
 
 
+def _spectral_bound(gram: Float[Array, "n n *batch"]) -> tuple[Array, Array]:
+    """A bound on the eigenvalues of I + gram, and whether rounding could make it indefinite."""
+    top = 1 + jnp.sqrt(jnp.sum(gram**2, axis=(0, 1), keepdims=True))
+    return top, top > 1e-3 / float(jnp.finfo(gram.dtype).eps)
+
+
+@full_precision
+def _iterated_inverse_root(gram: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
+    """The coupled Newton iteration, which takes `rest` = inverse (I + gram) inverse to I.
+
+    `bottom` bounds the root of rest's spectrum from below, as 1 does from above, which gives each
+    step its best scaling and tells when it has converged.
+    """
+    identity, (top, too_stiff) = _identity_like(gram), _spectral_bound(gram)
+    close = 1 - 8 * float(jnp.finfo(gram.dtype).eps)
+
+    def step_for(rest: Array, bottom: Array) -> tuple[Array, Array]:
+        scale = jnp.sqrt(3 / (1 + bottom + bottom**2))
+        step = 1.5 * scale * identity - 0.5 * scale**3 * rest
+        return step, 0.5 * scale * bottom * (3 - (scale * bottom) ** 2)
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        rest, inverse, step, bottom = carry
+        rest = _product(step, lax.optimization_barrier(_product(step, rest)))
+        step, bottom = step_for(rest, bottom)
+        return rest, _product(step, inverse), step, bottom
+
+    rest = (identity + gram) / top
+    step, bottom = step_for(rest, jnp.where(too_stiff, 1, lax.rsqrt(top)))
+    start = rest, step, step, bottom
+    return lax.while_loop(lambda c: jnp.any(c[3] < close), iterate, start)[1] * lax.rsqrt(top)
+
+
 @jax.custom_jvp
 @full_precision
 def shifted_inverse_root(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """(I + gram)^(-1/2) for a positive semi-definite `gram`.
 
-    The coupled Newton-Schulz iteration needs only matrix products, which batch well, and takes
-    a fraction of the time of `eigh`. The spectrum of I + gram lies between 1 and 1 + |gram|, which
-    gives each step its best scaling and tells when it has converged.
+    An iteration of matrix products batches well, and takes a fraction of the time of `eigh`.
     """
     if len(gram) == 1:
         return lax.rsqrt(1 + gram)
-    eps = float(jnp.finfo(gram.dtype).eps)
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    top = 1 + jnp.sqrt(jnp.sum(gram**2))
-    # Beyond this, rounding can make I + gram indefinite, and the iteration would diverge.
-    too_stiff = top > 1e-3 / eps
-
-    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        root, inverse, bottom = carry
-        scale = jnp.sqrt(3 / (1 + bottom + bottom**2))
-        step = 1.5 * scale * identity - 0.5 * scale**3 * _product(inverse, root)
-        bottom = 0.5 * scale * bottom * (3 - (scale * bottom) ** 2)
-        return _product(root, step), _product(step, inverse), bottom
-
-    start = (identity + gram) / top, identity, jnp.where(too_stiff, 1, lax.rsqrt(top))
-    _, inverse, _ = lax.while_loop(lambda carry: carry[2] < 1 - 8 * eps, iterate, start)
+    tiny = len(gram) <= _FUSED_PRODUCT_SIZE
     return only_if(
-        too_stiff,
+        _spectral_bound(gram)[1][0, 0],
         partial(_apply_to_spectrum, lambda values: lax.rsqrt(1 + jnp.maximum(values, 0))),
         gram,
-        inverse * lax.rsqrt(top),
+        (_batch_last(_iterated_inverse_root) if tiny else _iterated_inverse_root)(gram),
     )
 
 
@@ -187,10 +227,10 @@ def cholesky_log_det(lower: Float[Array, "n n"]) -> Float[Array, ""]:
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
 
 
-def _shifted(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _shifted(gram: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
     # The margin outweighs the rounding in a huge, singular gram, which would give NaN.
     margin = 2 * len(gram) * float(jnp.finfo(gram.dtype).eps)
-    return gram + jnp.eye(len(gram), dtype=gram.dtype) * (1 + margin * gram)
+    return gram + _identity_like(gram) * (1 + margin * gram)
 
 
 def shifted_cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -198,17 +238,29 @@ def shifted_cholesky(gram: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.sqrt(1 + gram) if len(gram) == 1 else lapack.cholesky(_shifted(gram))
 
 
+@_batch_last
+def _log_det_by_elimination(rest: Float[Array, "n n *batch"]) -> Float[Array, "*batch"]:
+    pivots = []
+    while len(rest):
+        pivots.append(rest[0, 0])
+        rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / rest[:1, :1])
+    return jnp.sum(jnp.log(jnp.stack(pivots)), axis=0)
+
+
+@jax.custom_jvp
 def shifted_log_det(gram: Float[Array, "n n"]) -> Float[Array, ""]:
     """log det(I + gram), for a positive semi-definite `gram`."""
     if len(gram) > _FUSED_PRODUCT_SIZE:
         return cholesky_log_det(shifted_cholesky(gram))
-
     # Elimination runs over all of a local filter's sites at once, where LAPACK takes one at a time.
-    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
-        row = rest[k]
-        return rest - row[:, None] * (row / row[k])[None], row[k]
+    return _log_det_by_elimination(_shifted(gram))
 
-    return jnp.sum(jnp.log(lax.scan(eliminate, _shifted(gram), jnp.arange(len(gram)))[1]))
+
+@shifted_log_det.defjvp
+@full_precision
+def _shifted_log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = shifted_inverse_root(primals[0])
+    return shifted_log_det(primals[0]), jnp.sum((root @ root) * tangents[0])
 
 
 @full_precision

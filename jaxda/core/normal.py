@@ -5,8 +5,8 @@ fuse, and calls a scalar logarithm; written out, the draw is vectorised througho
 """
 
 import math
-from collections.abc import Callable, Iterable
-from functools import cache
+from collections.abc import Iterable
+from functools import cache, partial
 from statistics import NormalDist
 from typing import Any
 
@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32, UInt64
+
+from jaxda.core.fusion import computed_once
 
 # For fewer numbers than this, compiling the long formula costs more than it saves.
 _WORTHWHILE = 512
@@ -25,14 +27,8 @@ _SHIFT, _DEGREE = 6.0, 32
 def standard_normal(
     key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any, always: Bool[Array, ""]
 ) -> Float[Array, "..."]:
-    """`always` is true, but the compiler must not know it.
-
-    A branch on it keeps XLA from fusing the draw into everything that reads it, and so repeating
-    it, which an optimization_barrier does not on a CPU.
-    """
-
-    def apart(compute: Callable[[], Array]) -> Array:
-        return lax.cond(always, compute, lambda: jnp.zeros(shape, dtype))
+    """`always` is as for `computed_once`."""
+    apart = partial(computed_once, always=always)
 
     def plain(key: PRNGKeyArray) -> Array:
         return apart(lambda: jax.random.normal(key, shape, dtype))

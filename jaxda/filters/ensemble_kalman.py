@@ -14,6 +14,7 @@ from jaxda.core.bounds import POSITIVE, within
 from jaxda.core.errors import InputError
 from jaxda.core.evidence import Evidence
 from jaxda.core.layout import Scalar
+from jaxda.core.normal import standard_normal
 from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.schedule import Cycle
 from jaxda.filters import requirements
@@ -145,7 +146,8 @@ class EnKF(_EnsembleKalman):
         self, trajectories: Trajectories, stage: Stage, key: PRNGKeyArray
     ) -> tuple[Trajectories, Report]:
         # Drawn here, so that every site perturbs a given observation in the same way.
-        draws = jax.random.normal(key, stage.evidence.log_terms.shape, trajectories.dtype)
+        shape, needed = stage.evidence.log_terms.shape, stage.evidence.observed.any()
+        draws = standard_normal(key, shape, trajectories.dtype, needed)
         evidence = replace(stage.evidence, perturbations=draws)
         return super().update(trajectories, stage._replace(evidence=evidence), key)
 

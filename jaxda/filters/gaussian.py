@@ -84,14 +84,19 @@ class GaussianBelief(Belief):
 
     @full_precision
     def oldest(self, count: int) -> Marginal:
-        def step_back(later: tuple[Array, Array], link: _Link) -> tuple[tuple, Marginal]:
+        def step_back(later: tuple[Array, Array], link: _Link) -> tuple[tuple, tuple]:
             center = link.shift + link.gain @ later[0]
             spread = square_factor(jnp.hstack([link.gain @ later[1], link.residual]))
-            smoothed = gaussian_marginal(link.mean + link.factor @ center, link.factor @ spread)
-            return (center, spread), smoothed
+            return (center, spread), (center, spread)
+
+        def smoothed(link: _Link, center: Array, spread: Array) -> Marginal:
+            return gaussian_marginal(link.mean + link.factor @ center, link.factor @ spread)
 
         standard = jnp.zeros_like(self.mean), jnp.eye(len(self.mean), dtype=self.mean.dtype)
-        _, past = lax.scan(step_back, standard, self._in_order(), reverse=True)
+        links = self._in_order()
+        _, coordinates = lax.scan(step_back, standard, links, reverse=True)
+        wanted = jax.tree.map(lambda leaf: leaf[:count], (links, *coordinates))
+        past = jax.vmap(smoothed)(*wanted)
         return jax.tree.map(
             lambda a, b: jnp.concatenate([a, b[None]])[:count], past, self.present()
         )

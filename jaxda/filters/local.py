@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxda.core.errors import InputError
 from jaxda.core.evidence import Evidence
+from jaxda.core.fusion import computed_once
 from jaxda.core.linalg import safe_reciprocal
 from jaxda.transforms.localization import Taper
 
@@ -43,8 +44,9 @@ def update_locally(
     sites, reach = neighborhood.indices.shape
     if len(evidence.observed) < neighborhood.columns:
         raise InputError("Localisation needs a log_density with one term per entry, not their sum.")
-    rows = evidence.transposed()
     weights = taper(neighborhood.distances)
+    # Fused into the sites' gathers, the last model step would be redone for every neighbour.
+    rows = computed_once(evidence.transposed, always=~(weights[0, 0] < 0))
 
     def at_site(states: Array, indices: Array, weights: Array) -> tuple[Array, Report]:
         near = jax.tree.map(lambda leaf: leaf.at[indices].get(mode="promise_in_bounds"), rows)
