@@ -3,6 +3,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # or the commands would fill the user's own
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 # Idle BLAS threads spin, and would starve the other test process.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # These halve the time to compile. An XLA that does not know a flag aborts, hence the version.

@@ -43,9 +43,8 @@ def ensemble_filter(case, start, values, rng):
     precisions = np.full(size, 1 / case.error)
     if case.half_width:
         offsets = np.abs(np.arange(size) - np.arange(size)[:, None])
-        precisions = precisions * gaspari_cohn(
-            np.minimum(offsets, size - offsets) / case.half_width
-        )
+        distances = np.minimum(offsets, size - offsets)
+        precisions = precisions * gaspari_cohn(distances / case.half_width)
     members = start + case.spread**0.5 * rng.standard_normal((count, size))
     for y in values:
         for _ in range(round(case.interval / dt)):

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxda.cli.figures import check_figure_path, write_figure
-from jaxda.cli.runtime import Seed, print_table, use_float64
+from jaxda.cli.runtime import Seed, print_table, set_up_jax
 
 
 def demo(
@@ -14,7 +14,7 @@ def demo(
     seed: Seed = 0,
 ) -> None:
     """Track a chaotic system from noisy, gappy data: a table of scores and a figure."""
-    use_float64()
+    set_up_jax()
     from jaxda.experiments import demo as experiment
 
     check_figure_path(out)

@@ -63,7 +63,7 @@ def fill(
 ) -> None:
     """Denoise series and fill their gaps, with a 95% band. It needs no model and no tuning."""
     figure = figure_path(out, figure, no_figure)
-    runtime.use_float64()
+    runtime.set_up_jax()
     import numpy as np
 
     from jaxda.cli.fill_report import print_report

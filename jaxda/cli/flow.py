@@ -52,7 +52,7 @@ def flow(
     # In `jaxda flow --out *.png`, the first picture would be taken for the output.
     if out.suffix.lower() not in (".nc", ".nc4", ".cdf", ".netcdf"):
         raise InputError(f"--out is a netCDF file, so it must end in .nc, but is {out}.")
-    runtime.use_float64()
+    runtime.set_up_jax()
     from jaxda.io.currents import flow_dataset
     from jaxda.io.image_files import hide
     from jaxda.io.output import check_outputs, write_netcdf

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxda.cli.figures import check_figure_path, write_figure
-from jaxda.cli.runtime import Seed, print_table, use_float64
+from jaxda.cli.runtime import Seed, print_table, set_up_jax
 from jaxda.experiments import STUDIES
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def reproduce(
             ["name", "experiment"], [[key, study.summary] for key, study in STUDIES.items()]
         )
         return
-    use_float64()
+    set_up_jax()
     from jaxda.core.arguments import one_of
     from jaxda.experiments.report import Effort
 

@@ -39,7 +39,7 @@ def run(
 ) -> None:
     """Assimilate a file of observations, and write the result and a figure."""
     figure = figure_path(out, figure, no_figure)
-    runtime.use_float64()
+    runtime.set_up_jax()
     from jaxda.core.status import enforce
     from jaxda.io.experiment import load_experiment
     from jaxda.io.journal import Journal

@@ -35,7 +35,7 @@ def tune(
     """Tune an experiment's parameters on its observations, and write the tuned experiment."""
     out = out or experiment.parent / f"{experiment.stem}.tuned.toml"
     figure = figure_path(out, figure, no_figure)
-    runtime.use_float64()
+    runtime.set_up_jax()
     import jaxda
     from jaxda.core.arguments import one_of
     from jaxda.io import retune

@@ -127,7 +127,7 @@ def regimes(effort: Effort) -> Report:
     findings = [
         f"{np.sum(switches > 0)} switches to the large meander and {np.sum(switches < 0)} back, in "
         f"{np.sum(~large) / YEAR:.0f} and {np.sum(large) / YEAR:.0f} years spent in each.",
-        f"The density peaks at {middles[low]:g} and {middles[high]:g} Sv. At {middles[trough]:g} Sv "
-        f"it falls to {density[trough] / density[[low, high]].min():.0%} of the lower peak.",
+        f"The density peaks at {middles[low]:g} and {middles[high]:g} Sv. At {middles[trough]:g} "
+        f"Sv it falls to {density[trough] / density[[low, high]].min():.0%} of the lower peak.",
     ]
     return Report(f"{members} runs of {years} years", measurements, figure, findings)

@@ -152,7 +152,7 @@ class Kuroshio(DifferentialEquation):
 
 
 def _kept(field: Array) -> Array:
-    """The same values. XLA repeats cheap work in every stencil that reads it, but not a division."""
+    """The same values. XLA repeats cheap work in each stencil that reads it, but no division."""
     return field / lax.stop_gradient(1 + 0 * field)
 
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import jaxda as da
+from jaxda.experiments import double_well
 from tests.exact import linear_problem, variances, z_scores
 from tests.optimized import optimized
 
@@ -45,6 +46,20 @@ def test_an_observation_8_deviations_out_defeats_only_the_bootstrap_filter():
     assert (plain.mean < MEAN - 1).all()
     assert (plain.log_likelihood < LOG_LIKELIHOOD - 2).all()
     assert (plain.degeneracy > 5000).all()
+
+
+def test_a_double_well_is_crossed_as_on_a_grid_however_weak_the_noise():
+    noises, members, repeats = np.array([0.1, 0.025]), 500, 4
+    exact = double_well.Posterior(*np.transpose([double_well.on_grid(eps) for eps in noises]))
+    keys = jax.random.split(jax.random.key(0), repeats)
+    with optimized():
+        found = double_well.filtered(da.ControlledPF(5), noises, members, keys)
+    assert exact.degeneracy[1] > 1e10 * exact.degeneracy[0]
+    assert found.degeneracy.max() < 5
+    error = np.sqrt(found.degeneracy.mean(0) / (members * repeats))
+    assert (abs(found.mean.mean(0) - exact.mean) < 4 * error * np.sqrt(exact.variance)).all()
+    assert (abs(found.variance.mean(0) / exact.variance - 1) < 4 * 2**0.5 * error).all()
+    assert (abs(found.log_likelihood.mean(0) - exact.log_likelihood) < 4 * error).all()
 
 
 def test_the_likelihood_and_its_gradient_are_unbiased_with_an_unconverged_control():
