@@ -8,6 +8,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxda.experiments import STUDIES
+
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
 
@@ -58,3 +60,13 @@ def test_links_lead_to_a_file_and_a_heading(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_api_reference_is_current():
+    writer = runpy.run_path(ROOT / "docs" / "write_api.py")
+    assert writer["PAGE"].read_text(encoding="utf-8") == writer["text"](), "run docs/write_api.py"
+
+
+def test_the_table_of_experiments_has_every_one():
+    listed = re.findall(r"^\| `([\w-]+)", (ROOT / "docs/experiments.md").read_text("utf-8"), re.M)
+    assert sorted(name for name in listed if not name.startswith("--")) == sorted(STUDIES)

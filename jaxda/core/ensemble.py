@@ -56,13 +56,13 @@ def moments(
     members: Float[Array, "M ..."], log_weights: Float[Array, " M"] | None = None
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Mean and variance: with divisor M - 1 if there are no weights, else the weighted ones."""
-    if members.shape[1:] == (1,):  # XLA vectorises along the last axis, even if it is one long
-        mean, variance = moments(members[:, 0], log_weights)
-        return mean[None], variance[None]
     mean, anomalies = center(members, log_weights)
     if log_weights is None:
         return mean, jnp.sum(anomalies**2, axis=0) / (len(members) - 1)
-    return mean, jnp.tensordot(jnp.exp(log_weights), anomalies**2, axes=1)
+    weights = jnp.exp(log_weights)
+    # The selection also keeps the squares out of XLA's reduction, which is slow on one column.
+    counts = jnp.expand_dims(weights != 0, range(1, members.ndim))
+    return mean, jnp.tensordot(weights, jnp.where(counts, anomalies**2, 0), axes=1)
 
 
 @full_precision

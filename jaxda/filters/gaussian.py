@@ -7,6 +7,7 @@ pass is a chain of products: it inverts no covariance, and singular ones need no
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -28,6 +29,10 @@ class _Link(NamedTuple):
     shift: Float[Array, " n"]
     gain: Float[Array, "n n"]
     residual: Float[Array, "n n"]
+
+
+def _put(place: Int[Array, ""], ring: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(ring, row, place, 0, allow_negative_indices=False)
 
 
 def square_factor(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
@@ -130,9 +135,9 @@ class GaussianBelief(Belief):
             directions = jnp.eye(problem.white_size, dtype=dtype)
             noise = jax.vmap(tangent, (None, 1), 1)(jnp.zeros_like(mean), directions)
             factor, kept, dropped = compress_factor(jnp.hstack([factor, noise]))
-            lost = gain @ dropped[:n]
-            # After a single step there is no earlier residual to merge with.
-            lost = lost if cycle.stepping.bound == 1 else jnp.hstack([residual, lost])
+            if cycle.stepping.bound == 1:  # there is no earlier step to join this one to
+                return mean, factor, kept[:n], square_factor(dropped[:n])
+            lost = jnp.hstack([residual, gain @ dropped[:n]])
             return mean, factor, gain @ kept[:n], square_factor(lost)
 
         start = self.mean, self.factor, jnp.eye(n, dtype=dtype), jnp.zeros((n, n), dtype)
@@ -149,7 +154,7 @@ class GaussianBelief(Belief):
             return replace(self, mean=mean, factor=factor)
         newest = (self.newest + 1) % self.lag
         link = _Link(self.mean, self.factor, jnp.zeros_like(mean), gain, residual)
-        links = jax.tree.map(lambda ring, leaf: ring.at[newest].set(leaf), self.links, link)
+        links = jax.tree.map(partial(_put, newest), self.links, link)
         return replace(self, mean=mean, factor=factor, links=links, newest=newest)
 
     @full_precision
@@ -159,8 +164,8 @@ class GaussianBelief(Belief):
         if self.lag:
             gain = links.gain[newest]
             links = links._replace(
-                shift=links.shift.at[newest].add(gain @ shift),
-                gain=links.gain.at[newest].set(gain @ spread),
+                shift=_put(newest, links.shift, links.shift[newest] + gain @ shift),
+                gain=_put(newest, links.gain, gain @ spread),
             )
         mean = self.mean + self.factor @ shift
         return replace(self, mean=mean, factor=self.factor @ spread, links=links)

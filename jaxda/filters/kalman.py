@@ -60,10 +60,13 @@ class Kalman(Method):
         design, innovation = whiten(responses).T, whiten(cycle.value - predicted)
 
         # The analysis is least squares for u: minimise |innovation - design u|^2 + |u|^2.
-        identity = jnp.eye(len(belief.mean), dtype=design.dtype)
-        q, r = lapack.qr(jnp.vstack([design, identity]))
-        spread = lapack.solve_triangular(r, identity, lower=False)
-        shift = spread @ (innovation @ q[: len(design)])
+        # With the innovation as a last column, Q is not needed; the 1 under it keeps the rank full.
+        n = len(belief.mean)
+        identity = jnp.eye(n + 1, dtype=design.dtype)
+        _, both = lapack.qr(jnp.vstack([jnp.c_[design, innovation], identity]))
+        r = both[:n, :n]
+        spread = lapack.solve_triangular(r, identity[:n, :n], lower=False)
+        shift = spread @ both[:n, n]
         cost = saturating_square(innovation - design @ shift).sum() + saturating_square(shift).sum()
         half_log_det = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(r))))
 

@@ -1,0 +1,53 @@
+"""Write api.md from the public names' signatures and docstrings: python docs/write_api.py"""
+
+import inspect
+from pathlib import Path
+
+import jaxda as da
+from jaxda.filters.method import Method
+
+PAGE = Path(__file__).with_name("api.md")
+OPENING = """# API reference
+
+Every public name, with its arguments and the first line of its docstring. `help(da.assimilate)` gives
+the rest. A name that is not here is internal, and may change. A result's class is
+shown without arguments, since only jaxda makes one. `python docs/write_api.py` writes this page.
+"""
+MODULES = "models", "observe", "scores", "plot", "transforms", "extend"
+
+
+def call_of(thing):
+    not_made_by_users = BaseException, tuple, dict, da.Estimate, da.Fit, da.Status, da.Tuned
+    if isinstance(thing, type) and (inspect.isabstract(thing) or issubclass(thing, not_made_by_users)):
+        return ""
+    parameters = inspect.signature(thing.__init__ if isinstance(thing, type) else thing).parameters
+    bare = [p.replace(annotation=p.empty) for name, p in parameters.items() if name != "self"]
+    return str(inspect.Signature(bare)).replace("<class 'float'>", "float")
+
+
+def table(title, things):
+    lines = [f"## {title}", "", "| Name | What it is |", "|---|---|"]
+    for name, thing in sorted(things.items(), key=lambda item: item[0].lower()):
+        summary = " ".join(inspect.getdoc(thing).split("\n\n")[0].split())
+        cells = f"`{name}{call_of(thing)}`", summary
+        lines.append("| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |")
+    return "\n".join(lines) + "\n"
+
+
+def public(module):
+    things = {name: getattr(module, name) for name in module.__all__}
+    return {name: thing for name, thing in things.items() if callable(thing)}
+
+
+def text():
+    groups = {"Functions": {}, "Methods": {}, "Problems, results and errors": {}}
+    functions, methods, others = groups.values()
+    for name, thing in public(da).items():
+        is_class = isinstance(thing, type)
+        (functions if not is_class else methods if issubclass(thing, Method) else others)[name] = thing
+    groups |= {f"`da.{name}`": public(getattr(da, name)) for name in MODULES}
+    return "\n".join([OPENING, *(table(*group) for group in groups.items())])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(text(), encoding="utf-8")
