@@ -120,7 +120,7 @@ def _run(cycles: int, sampling: Sampling, key: PRNGKeyArray, effort: Effort) -> 
 
 
 def study(effort: Effort) -> Report:
-    repeats, cycles = effort.size(Size(3, 3), Size(1, 5))
+    repeats, cycles = effort.size(Size(3, 2), Size(1, 5))
     sampling = Sampling(500, 25, 200) if effort.full else Sampling(50, 25, 4)
     keys = jax.random.split(jax.random.key(effort.seed), repeats)
     runs = [_run(cycles, sampling, key, effort) for key in keys]
