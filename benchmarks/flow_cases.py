@@ -1,23 +1,34 @@
 """`estimate_flow` beside Lucas-Kanade on pairs of images whose motion is known exactly.
 
-python benchmarks/flow_cases.py
+python benchmarks/flow_cases.py [--seed 0] [--vary]
 """
+
+import argparse
+from unittest import mock
 
 import jax
 import numpy as np
 from scipy import ndimage
+from timing import describe_machine, print_table
 
 import jaxda as da
+from jaxda.learn.flow import analysis, linearize
 
+CONSTANTS = {
+    "rounds": (analysis, "ROUNDS"),
+    "bend of the spectrum": (analysis, "_BEND"),
+    "window for the noise": (linearize, "_LOCAL"),
+    "Student's degrees of freedom": (linearize, "_STUDENT_DEGREES"),
+}
 SHAPE, BORDER, WINDOWS = (96, 128), 8, (1.5, 3.0, 6.0)
 Y, X = np.indices(SHAPE, float)
 
 
-def texture(rng, step):
-    """Waves of 5 to 60 pixels, evaluated where each pixel goes and where it is."""
-    size, angle = 2 * np.pi / (5 * 12 ** rng.random(200)), rng.uniform(0, 2 * np.pi, 200)
+def texture(rng, step, shortest):
+    """Waves of 1 to 12 times the shortest length, where each pixel goes and where it is."""
+    size, angle = 2 * np.pi / (shortest * 12 ** rng.random(200)), rng.uniform(0, 2 * np.pi, 200)
     k, phase = size * [np.cos(angle), np.sin(angle)], rng.uniform(0, 2 * np.pi, 200)
-    places = np.stack([[X, Y] + step, [X, Y]])
+    places = np.stack([np.add([X, Y], step), [X, Y]])
     return np.cos(np.einsum("tchw,cn->thwn", places, k) + phase).sum(axis=-1) / 10
 
 
@@ -27,8 +38,8 @@ def eddies(rng, width, speed):
 
 
 def cases(rng):
-    def filmed(step, noise=0.02):
-        return texture(rng, step) + noise * rng.normal(size=(2, *SHAPE)), step
+    def filmed(step, noise=0.02, shortest=5):
+        return texture(rng, step, shortest) + noise * rng.normal(size=(2, *SHAPE)), step
 
     x, y = X - X.mean(), Y - Y.mean()
     yield "drift of 12 pixels", *filmed(np.stack([10 + 0 * x, -6.6 + 0 * y]))
@@ -37,6 +48,7 @@ def cases(rng):
     yield "thin shear layer", *filmed(np.stack([2 * np.tanh(y / 3), 0 * y]))
     yield "eddies", *filmed(eddies(rng, 8, 2))
     yield "eddies, 30% noise", *filmed(eddies(rng, 8, 2), noise=0.3)
+    yield "eddies, smooth tracer", *filmed(eddies(rng, 8, 2), shortest=20)
     images, step = filmed(eddies(rng, 8, 2))
     cloud = ndimage.gaussian_filter(rng.normal(size=images.shape), (0, 5, 5))
     yield "eddies, 25% cloud", np.where(cloud > np.quantile(cloud, 0.75), np.nan, images), step
@@ -53,15 +65,48 @@ def length(vectors):
     return np.sqrt(np.mean(np.sum(inner**2, axis=0)))
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    print(f"{'RMS, in pixels':32}motion   error  spread  Lucas-Kanade, best window")
-    for name, images, step in cases(np.random.default_rng(0)):
+def compare(pairs):
+    rows = []
+    for name, images, step in pairs:
         flow = da.estimate_flow(images)
         error = length(np.stack([flow.u[0], flow.v[0]]) - step)
         spread = length([flow.u_spread[0], flow.v_spread[0]])
         local = min(length(da.observe.lucas_kanade(*images, w)[0] - step) for w in WINDOWS)
-        print(f"{name:32}{length(step):6.2f}{error:8.3f}{spread:8.3f}{local:8.3f}", flush=True)
+        rows.append([name, f"{length(step):.1f}", *(f"{x:.3f}" for x in (error, spread, local))])
+    print_table(["RMS, in pixels", "Motion", "Error", "Spread", "Lucas-Kanade, best window"], rows)
+
+
+def vary(pairs):
+    """Each constant halved and doubled: the geometric mean of the errors, over the default's."""
+    defaults = {name: getattr(*place) for name, place in CONSTANTS.items()}
+
+    @jax.jit  # with the constants as arguments, it is compiled once
+    def estimate(values, images):
+        for name, place in CONSTANTS.items():
+            mock.patch.object(*place, values[name]).start()
+        flow = da.estimate_flow(images, members=2)
+        mock.patch.stopall()
+        return flow.u[0], flow.v[0]
+
+    def errors(values):
+        return np.array([length(np.stack(estimate(values, x)) - step) for _, x, step in pairs])
+
+    base, rows = errors(defaults), []
+    for name, value in defaults.items():
+        ratios = [errors(defaults | {name: type(value)(k * value)}) / base for k in (0.5, 2)]
+        cells = [f"{np.exp(np.log(r).mean()):.2f} (worst {r.max():.2f})" for r in ratios]
+        rows.append([name, f"{value:g}", *cells])
+    print_table(["Constant", "Default", "Halved", "Doubled"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--vary", action="store_true", help="halve and double the constants")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(describe_machine())
+    (vary if options.vary else compare)(list(cases(np.random.default_rng(options.seed))))
 
 
 if __name__ == "__main__":

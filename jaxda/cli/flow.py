@@ -1,5 +1,6 @@
 """`jaxda flow`: currents from images."""
 
+import warnings
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,7 +9,7 @@ import typer
 
 from jaxda.cli import runtime
 from jaxda.cli.figures import FigurePath, NoFigure, figure_path, write_figure
-from jaxda.core.errors import InputError
+from jaxda.core.errors import AssimilationWarning, InputError
 
 if TYPE_CHECKING:
     import xarray
@@ -65,6 +66,11 @@ def flow(
     frames = frames if time_step is None else frames.every(time_step)
     frames = frames if pixel_size is None else frames.with_pixel_size(pixel_size)
     print(*frames.describe(), sep="\n", flush=True)
+    for value in frames.stray_values():
+        advice = f"If it marks cloud or land, give --missing {value!r}."
+        warnings.warn(
+            f"The value {value:g} lies far from all others. {advice}", AssimilationWarning, 1
+        )
 
     estimate = estimate_flow(
         frames.images, frames.elapsed, members=members, key=seed, progress=runtime.is_watched()
@@ -84,7 +90,7 @@ def _read(paths: list[Path], variable: str | None, keep_order: bool) -> "Frames"
 
     pictures = [path for path in paths if not is_netcdf(path)]
     if not pictures:
-        return read_stacks(paths, variable)
+        return read_stacks(paths, variable, keep_order)
     if variable is not None or len(pictures) < len(paths):
         reason = "--variable is for netCDF files" if variable else "The other files are netCDF"
         raise InputError(f"{reason}, but {pictures[0]} is not one.")
@@ -121,6 +127,8 @@ def _print_summary(dataset: "xarray.Dataset", frames: "Frames") -> None:
 
 
 def _draw(estimate: "Flow", frames: "Frames") -> "Figure":
+    import numpy as np
+
     from jaxda.plot import canvas, currents
 
     titles = [f"{_short(first)} to {_short(second)}" for first, second in pairwise(frames.labels)]
@@ -128,6 +136,10 @@ def _draw(estimate: "Flow", frames: "Frames") -> "Figure":
     figure = currents.flow(estimate, frames.images, x=x, y=y, titles=titles)
     y_name, x_name = ("row", "column") if x is None else frames.coordinates
     for panel in figure.axes:
+        if x is not None and y is not None and frames.metres is not None:
+            # A degree of longitude is shorter than one of latitude.
+            across, down = np.linalg.norm(frames.metres, axis=0).mean(axis=(1, 2))
+            panel.set_aspect(down / across * np.abs(np.diff(x).mean() / np.diff(y).mean()))
         panel.set_xlabel(x_name, **canvas.PLAIN)
         panel.set_ylabel(y_name, **canvas.PLAIN)
     return figure

@@ -1,5 +1,7 @@
 """The passive-scalar study of Cuzol, Marchand and Memin: assimilate images, or motion vectors?"""
 
+from collections.abc import Iterator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -23,9 +25,7 @@ from jaxda.transforms.localization import GaspariCohn
 _IMAGES, _VECTORS, _ALONE = "WETKF on images", "WEnKF on Lucas-Kanade", "Lucas-Kanade"
 _SCORES = ("vorticity RMSE", "velocity RMSE", "spectrum, RMS error of log10")
 # These were chosen for each method on a film of its own, which no seed of the study repeats.
-_WINDOW, _HALF_WIDTH, _LUMINANCE_NOISE = 1.5, 6.0, 2e-3
-
-Estimates = dict[str, Float[Array, "cycles N N"]]
+WINDOW, _HALF_WIDTH, _LUMINANCE_NOISE = 1.5, 6.0, 2e-3
 
 
 def _sparse_velocity(dynamics: NavierStokes2D, t: Array, x: Array, inputs: None) -> Array:
@@ -35,7 +35,7 @@ def _sparse_velocity(dynamics: NavierStokes2D, t: Array, x: Array, inputs: None)
 
 def run_filters(
     images: Float[Array, "T N N"], measured: Measured, members: int, key: PRNGKeyArray
-) -> Estimates:
+) -> Iterator[tuple[str, Float[Array, "cycles N N"]]]:
     """The vorticity of each pair after the first, where Lucas-Kanade starts both filters."""
     size, times = images.shape[-1], np.arange(len(images), dtype=float)
     dynamics = flow_model(size)
@@ -50,11 +50,10 @@ def run_filters(
         _IMAGES: (WETKF(**options), luminance, luminance.observations(times, images)),
         _VECTORS: (WEnKF(**options), vectors, Observations(times[1:] - 0.5, *sparse)),
     }
-    estimates = {}
     for name, (method, observer, record) in runs.items():
         model = StateSpaceModel(dynamics, observer, initial, start=0.5)
-        estimates[name] = assimilate(model, record[1:], method, members=members, key=key).mean
-    return estimates | {_ALONE: measured.vorticity[1:]}
+        yield name, assimilate(model, record[1:], method, members=members, key=key).mean
+    yield _ALONE, measured.vorticity[1:]
 
 
 def _spectrum(velocity: np.ndarray) -> np.ndarray:
@@ -75,8 +74,8 @@ def study(effort: Effort) -> Report:
         effort.announce(f"film {number} of {repeats}")
         film_key, filter_key = jax.random.split(key)
         images, truth = film(size, 1 + burn_in + cycles, film_key)
-        measured = measure(images, _WINDOW)
-        fields = {"truth": truth[1:]} | run_filters(images, measured, members, filter_key)
+        measured = measure(images, WINDOW)
+        fields = {"truth": truth[1:]} | dict(run_filters(images, measured, members, filter_key))
         velocities = {name: np.stack(dynamics.velocity(w), axis=1) for name, w in fields.items()}
         velocities[_ALONE] = np.asarray(measured.velocity[1:])
         energies = {name: _spectrum(velocity[burn_in:]) for name, velocity in velocities.items()}

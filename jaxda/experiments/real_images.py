@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from jaxda.core.errors import InputError
 from jaxda.experiments.comparison import claim
@@ -166,7 +166,8 @@ def alboran(effort: Effort) -> Report:
     spin = spin[np.asarray(flow.observed)[:, gyre].mean(axis=1) > 0.1].astype(float)
     mean, error = mean_and_error(spin)
     rim = -mean / 86400 * 1e3 * _GYRE_RADIUS / 2  # by Stokes's theorem
-    verdict = "Holds" if mean < -2 * error else "Fails" if mean > 2 * error else "Undecided"
+    margin = error * stats.t.ppf(0.975, len(spin) - 1)  # two standard errors are too few for so few
+    verdict = "Holds" if mean < -margin else "Fails" if mean > margin else "Undecided"
     findings.append(
         f"{verdict}: the western gyre turns clockwise (in {np.sum(spin < 0)} of the {len(spin)} "
         f"pairs that see a tenth of it; mean speed round its rim {rim:.3f} m/s)"

@@ -11,7 +11,7 @@ import xarray as xr
 from PIL import Image, ImageOps, ImageSequence, UnidentifiedImageError
 
 from jaxda.core.errors import InputError
-from jaxda.io.image_sequence import Frames, check_file, size_of, stack_images
+from jaxda.io.image_sequence import Frames, check_file, in_order, size_of, stack_images
 
 # Raster formats only: Pillow would hand some others to an outside program.
 _FORMATS = ("PNG", "TIFF", "JPEG", "BMP", "GIF", "PPM", "WEBP", "JPEG2000")
@@ -23,12 +23,8 @@ _DAMAGE = OSError, ValueError, SyntaxError, EOFError, TypeError, IndexError, Key
 def read_pictures(paths: Sequence[Path], keep_order: bool = False) -> Frames:
     """Every page of every file."""
     notes: dict[str, None] = {}
-    numbered = sorted(paths, key=_by_number)
-    if not keep_order and list(paths) != numbered and _is_alphabetical(paths):
-        paths = numbered
-        notes["the files were put in the order of their numbers (see --keep-order)"] = None
     images, labels = [], []
-    for path in paths:
+    for path in paths if keep_order else in_order(paths, notes):
         pages = _read(path, notes)
         images += pages
         labels += [path.name + f" page {n + 1}" * (len(pages) > 1) for n in range(len(pages))]
@@ -50,18 +46,6 @@ def hide(frames: Frames, mask: Path) -> Frames:
     return replace(frames, images=np.where(shade > shade.max() / 2, np.nan, frames.images))
 
 
-def _by_number(path: Path) -> list[str | int]:
-    return [int(x) if i % 2 else x for i, x in enumerate(re.split(r"([0-9]+)", str(path)))]
-
-
-def _is_alphabetical(paths: Sequence[Path]) -> bool:
-    """Whether a shell may have listed one numbered series so, with 10 before 2."""
-    names = [str(path) for path in paths]
-    # Most locales pass over punctuation.
-    orders = sorted(names), sorted(names, key=lambda name: re.sub(r"[\W_]", "", name))
-    return len({re.sub("[0-9]+", "", name) for name in names}) == 1 and names in orders
-
-
 def _read(path: Path, notes: dict[str, None]) -> list[np.ndarray]:
     check_file(path)
     try:
@@ -72,7 +56,7 @@ def _read(path: Path, notes: dict[str, None]) -> list[np.ndarray]:
     except UnidentifiedImageError:
         raise InputError(
             f"{path} is not a picture that jaxda can read: PNG, TIFF (up to 32 bits a sample), "
-            "JPEG, BMP, GIF, PGM or WebP. For other data, save a netCDF file."
+            "JPEG, BMP, GIF, PGM or WebP. Unpack an archive first; save other data as netCDF."
         ) from None
     except (*_DAMAGE, Image.DecompressionBombError) as error:
         raise InputError(f"Cannot read {path}: {error}") from None

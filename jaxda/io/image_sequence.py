@@ -1,5 +1,6 @@
 """A sequence of images, and what its files say of their times and of the ground."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,6 +12,9 @@ from jaxtyping import Float
 
 from jaxda.core.errors import InputError
 from jaxda.observe.pixels import SMALLEST_SIDE
+
+COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}"
+_FEWEST_SHADES = 8  # a drawing in fewer has gaps between them anyway
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,15 @@ class Frames:
             marks = [*values, *np.asarray(values, np.float32).tolist()]
         return replace(self, images=np.where(np.isin(self.images, marks), np.nan, self.images))
 
+    def stray_values(self) -> list[float]:
+        """Likely codes for a hole: extremes that recur, further from the rest than it is wide."""
+        values, counts = np.unique(self.images[~np.isnan(self.images)], return_counts=True)
+        if len(values) < _FEWEST_SHADES:
+            return []
+        width = values[-2] - values[1]
+        gaps = {0: values[1] - values[0], -1: values[-1] - values[-2]}
+        return [float(values[end]) for end, gap in gaps.items() if gap > width and counts[end] > 1]
+
     def every(self, seconds: float) -> "Frames":
         return self._at_seconds(_positive("--time-step", seconds) * np.arange(len(self.images)))
 
@@ -73,6 +86,11 @@ class Frames:
             raise InputError(
                 f"--times needs {len(self.images)} times between commas, one for each image, but "
                 f"has {len(items)}."
+            )
+        if all(re.fullmatch(COMPACT_DATE, item) for item in items):
+            raise InputError(
+                f"--times could be seconds or dates: {items[0]}. Write dates as 2024-05-17T12:00, "
+                "or count the seconds from 0."
             )
         try:
             timed = self._at_seconds(np.array([float(item) for item in items]))
@@ -115,6 +133,19 @@ def check_file(path: Path) -> None:
         raise InputError(f"{path} is a folder. Name the images in it, as in {path / '*.png'}.")
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
+
+
+def in_order(paths: Sequence[Path], notes: dict[str, None]) -> Sequence[Path]:
+    """As given, unless a shell may have listed one numbered series so, with 10 before 2."""
+    names = [str(path) for path in paths]
+    # Most locales pass over punctuation.
+    alphabetical = sorted(names), sorted(names, key=lambda name: re.sub(r"[\W_]", "", name))
+    if len({re.sub("[0-9]+", "", name) for name in names}) > 1 or names not in alphabetical:
+        return paths
+    numbered = sorted(paths, key=lambda path: [int(n) for n in re.findall("[0-9]+", str(path))])
+    if numbered != list(paths):
+        notes["the files were put in the order of their numbers (see --keep-order)"] = None
+    return numbered
 
 
 def stack_images(images: Sequence[np.ndarray], sources: Sequence[str]) -> np.ndarray:

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxda.core import limits
 from jaxda.core.errors import InputError
 from jaxda.io import cf
-from jaxda.io.image_sequence import Frames, check_file, stack_images
+from jaxda.io.image_sequence import COMPACT_DATE, Frames, check_file, in_order, stack_images
 from jaxda.io.text import NETCDF_MARKS
 
 _COPIES = 4  # of the images in float64, while they are decoded and sorted
@@ -43,10 +44,14 @@ class _Part(NamedTuple):
     coordinates: dict[str, xr.Variable]
 
 
-def read_stacks(paths: Sequence[Path], variable: str | None) -> Frames:
+def read_stacks(paths: Sequence[Path], variable: str | None, keep_order: bool = False) -> Frames:
     """The images of one variable in one or several files, in the order of their times."""
     notes: dict[str, None] = {}
-    parts = [_read(path, variable, notes) for path in paths]
+    by_path = {path: _read(path, variable, notes) for path in paths}
+    if all(part.times is None for part in by_path.values()):
+        notes["no times were found, so the steps are taken as even (see --times)"] = None
+        paths = paths if keep_order else in_order(paths, notes)
+    parts = [by_path[path] for path in paths]
     sources = [
         path.name + f" image {number + 1}" * (len(part.images) > 1)
         for path, part in zip(paths, parts, strict=True)
@@ -186,12 +191,25 @@ def _arrange(field: xr.DataArray, path: Path) -> _Part:
 def _dated(times: xr.Variable) -> xr.Variable:
     attrs = {key: times.attrs[key] for key in ("units", "calendar") if key in times.attrs}
     numbers, units = times.values.reshape(-1), str(attrs.get("units", ""))
-    if " since " in units and np.isfinite(numbers).all():
-        dates = cf.real_dates(numbers, units, str(attrs.get("calendar", "standard")))
-        if dates is not None:
-            return xr.Variable("time", dates)
+    dates = None
+    if np.isfinite(numbers).all():
+        if " since " in units:
+            dates = cf.real_dates(numbers, units, str(attrs.get("calendar", "standard")))
+        elif not units or re.search("%Y%m%d|yyyymmdd", units, re.IGNORECASE):
+            dates = _compact_dates(numbers.astype(float))
     # Months since a date, or a model's calendar, still give the steps between the images.
-    return xr.Variable("time", numbers, attrs)
+    return xr.Variable("time", numbers, attrs) if dates is None else xr.Variable("time", dates)
+
+
+def _compact_dates(numbers: np.ndarray) -> np.ndarray | None:
+    """20240517 or 2024051712. A fraction is of a day, as in CDO's "day as %Y%m%d.%f"."""
+    digits = [f"{number:.0f}" for number in np.floor(numbers)]
+    if not all(re.fullmatch(COMPACT_DATE, item) for item in digits):
+        return None
+    padded = [item.ljust(14, "0") for item in digits]
+    dates = pd.to_datetime(padded, format="%Y%m%d%H%M%S", errors="coerce").to_numpy()
+    seconds = np.rint(86400 * (numbers % 1)).astype("timedelta64[s]")
+    return None if np.isnat(dates).any() else dates + seconds
 
 
 def _times(

@@ -74,7 +74,8 @@ def test_a_clouded_start_admits_that_it_knows_nothing_and_recovers():
     stack[0], stack[4] = np.nan, 3.0
     flow = jax.device_get(da.estimate_flow(1e-9 * stack))
     assert flow.observed.any(axis=(1, 2)).tolist() == [False, True, True, False]
-    assert not flow.u[0].any() and rms(spreads(flow)[:, 0]) > rms(TRUTH)
+    assert not flow.u[0].any()
+    assert rms(spreads(flow)[:, 0]) > rms(TRUTH)
     assert rms(errors(flow)[:, 1:3][INNER]) < 0.06
 
 
@@ -85,11 +86,13 @@ def test_a_stack_gives_metres_per_second_and_a_figure(command, images, flow):
     xr.DataArray(images, coordinates, name="SST").to_netcdf("sea.nc")
     code, printed, error = command("flow", "sea.nc", "--variable", "SST")
     assert code == 0, error
-    assert "RMS speed (m/s)" in printed and printed.count("forecast only") == 1
+    assert "RMS speed (m/s)" in printed
+    assert printed.count("forecast only") == 1
     assert np.asarray(Image.open("flow.png")).std() > 10
 
     result = xr.load_dataset("flow.nc")
-    assert result.attrs["format_version"] == 1 and result.u.dims == ("time", "y", "x")
+    assert result.attrs["format_version"] == 1
+    assert result.u.dims == ("time", "y", "x")
     np.testing.assert_array_equal(result.end_time, dates[1:])
     np.testing.assert_allclose(result.u, flow.u, atol=1e-5)
     np.testing.assert_allclose(result.v_spread, flow.v_spread, atol=1e-5)
@@ -105,7 +108,8 @@ def test_pictures_take_their_scale_from_the_options(command, images, flow):
     options = "--missing", -99, "--times", "0,2,6,8,10", "--pixel-size", 0.5, "--no-figure"
     code, printed, error = command("flow", *sorted(names), *options)
     assert code == 0, error
-    assert "from 8.tif to 12.tif" in printed and not Path("flow.png").exists()
+    assert "from 8.tif to 12.tif" in printed
+    assert not Path("flow.png").exists()
     result = xr.load_dataset("flow.nc")
     np.testing.assert_allclose(result.u, flow.u, atol=0.01)
     np.testing.assert_allclose(result.v_si, -0.25 * result.v, rtol=1e-5)
@@ -148,7 +152,8 @@ def test_bad_input_is_refused_and_nothing_is_lost(command, arguments, message):
     Path("flow.nc").write_text("an earlier result")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     code, _, error = command("flow", *arguments.split())
-    assert code == 1 and message in error
+    assert code == 1
+    assert message in error
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 

@@ -61,7 +61,8 @@ def test_colour_becomes_grey_and_transparency_hides():
     colour[..., 1], colour[:, 1:, :, 3] = IMAGES, 255
     frames = read_pictures(saved(colour, ".png"))
     np.testing.assert_allclose(frames.images[:, 1:], 0.587 * IMAGES[:, 1:])
-    assert np.isnan(frames.images[:, 0]).all() and "colour was turned to grey" in frames.notes
+    assert np.isnan(frames.images[:, 0]).all()
+    assert "colour was turned to grey" in frames.notes
 
 
 def test_a_cameras_rotation_a_no_data_tag_and_a_mask_apply():

@@ -78,8 +78,10 @@ def test_a_filter_on_luminance_finds_the_drift_and_skips_what_is_hidden():
     record = luminance.observations([0, 1, 3, 4], images, mask=cloud)
     np.testing.assert_array_equal(record.times, [0.5, 2, 3.5])
     missing = np.isnan(record.values).reshape(3, SIDE, SIDE)
-    assert missing[:2, 11:15, 11:15].all() and missing[2].all()
-    assert missing[:2, 0].all() and missing[:2, :, -1].all()  # these leave the picture
+    assert missing[:2, 11:15, 11:15].all()
+    assert missing[2].all()
+    assert missing[:2, 0].all()
+    assert missing[:2, :, -1].all()
     assert not missing[:2, 18:-1, 1:-1].any()
 
     still = da.models.Linear(np.eye(2), 1e-4, dt=1.5)
