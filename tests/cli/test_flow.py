@@ -60,7 +60,8 @@ def test_the_flow_is_found_and_its_spread_matches_its_error(flow):
 def test_cloud_is_not_compared_and_widens_the_spread(flow):
     assert flow.observed[0][INNER].all()
     assert not flow.observed[2, 10:26, 14:32].any()
-    assert rms(spreads(flow)[:, 2, 18, 23]) > 1.5 * rms(spreads(flow)[:, 2, 5:8, 10:35])
+    clear = jax.device_get(da.estimate_flow(film(swirl, np.diff(DAYS), SHAPE, noise=0.05), DAYS))
+    assert rms(spreads(flow)[:, 2, 18, 23]) > 1.5 * rms(spreads(clear)[:, 2, 18, 23])
 
 
 def test_a_wholly_clouded_image_gives_a_forecast(flow):
@@ -107,12 +108,19 @@ def test_pictures_take_their_scale_from_the_options(command, images, flow):
         Image.fromarray(np.nan_to_num(image, nan=-99).astype(np.float32)).save(name)
     options = "--missing", -99, "--times", "0,2,6,8,10", "--pixel-size", 0.5, "--no-figure"
     code, printed, error = command("flow", *sorted(names), *options)
-    assert code == 0, error
+    assert (code, error) == (0, "")
     assert "from 8.tif to 12.tif" in printed
     assert not Path("flow.png").exists()
     result = xr.load_dataset("flow.nc")
     np.testing.assert_allclose(result.u, flow.u, atol=0.01)
     np.testing.assert_allclose(result.v_si, -0.25 * result.v, rtol=1e-5)
+
+
+def test_an_undeclared_code_for_holes_is_pointed_out(command, images):
+    xr.DataArray(np.nan_to_num(images, nan=-999), name="SST").to_netcdf("sea.nc")
+    _, printed, error = command("flow", "sea.nc", "--no-figure")
+    assert "give --missing -999.0" in error
+    assert "steps are taken as even" in printed
 
 
 def test_the_figure_draws_the_flow_and_keeps_titles_as_text(images, flow):
@@ -141,6 +149,7 @@ def test_the_figure_draws_the_flow_and_keeps_titles_as_text(images, flow):
         ("a.png b.png --times 0,1,2", "needs 2 times"),
         ("a.png b.png --times 1,1", "must increase"),
         ("a.png b.png --times 1/2/24,3/2/24", "seconds, or dates"),
+        ("a.png b.png --times 20240531,20240601", "could be seconds or dates"),
         ("a.png b.png --times 0,1 --time-step 1", "not both"),
         ("a.png b.png --pixel-size 0", "must be a positive number"),
         ("a.png b.png --mask small.png", "--mask must be one picture of 12 rows and 16"),

@@ -15,6 +15,7 @@ from jaxda.learn.flow.estimate import Flow
 IMAGES = np.random.default_rng(0).integers(1, 250, (3, 10, 12))
 LAT, LON = 40 + 0.1 * np.arange(10), 0.1 * np.arange(12)
 HOURS = {"units": "hours since 2024-05-01"}
+CDO = {"units": "day as %Y%m%d.%f"}
 
 
 @pytest.fixture(autouse=True)
@@ -122,6 +123,8 @@ def test_damaged_files_are_named():
         lambda data: [data.rename_dims(time="frame").assign_coords(frame=[0, 1, 2])],
         lambda data: [data.assign_coords(time=("time", [0, 360, 1080], {"units": "minutes"}))],
         lambda data: [data.assign_coords(time=data.time.assign_attrs(calendar="360_day"))],
+        lambda data: [data.assign_coords(time=[2024053118, 2024060100, 2024060112])],
+        lambda data: [data.assign_coords(time=("time", [20240531.75, 20240601, 20240601.5], CDO))],
         lambda data: [data.assign_coords(lon=(LON + 359.5) % 360)],
     ],
 )
@@ -132,6 +135,14 @@ def test_a_stack_reads_alike_however_it_is_laid_out(form):
     step = 11119.5 * np.diag([np.cos(np.radians(40)), 1])
     np.testing.assert_allclose(frames.metres[..., 0, 0], step, rtol=1e-5, atol=1e-6)
     np.testing.assert_allclose(np.ptp(frames.metres, axis=-1), 0, atol=1e-6)
+
+
+def test_stacks_without_times_follow_their_numbers():
+    paths = [Path(f"f{number}.nc") for number in (8, 9, 10)]
+    for path, image in zip(paths, IMAGES, strict=True):
+        xr.DataArray(image, name="SST").to_netcdf(path)
+    np.testing.assert_array_equal(read_stacks(sorted(paths), None).images, IMAGES)
+    np.testing.assert_array_equal(read_stacks(sorted(paths), None, True).images, IMAGES[[2, 0, 1]])
 
 
 def test_packed_values_are_unpacked_and_invalid_ones_hidden():
@@ -145,7 +156,7 @@ def test_packed_values_are_unpacked_and_invalid_ones_hidden():
     expected = np.where(IMAGES > 200, np.nan, 273 + 0.01 * IMAGES)
     expected[2] = np.nan
     np.testing.assert_allclose(frames.images, expected)
-    assert "outside the valid range" in frames.describe()[-1]
+    assert "outside the valid range" in " ".join(frames.describe())
 
 
 @pytest.mark.parametrize(

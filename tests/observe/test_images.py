@@ -22,7 +22,7 @@ def test_sampling_equals_scipys_cubic_spline(periodic):
     rng = np.random.default_rng(0)
     image, at = rng.normal(size=(20, 27)), rng.uniform(0, 1, (2, 200)) * [[26], [19]]
     at = 3 * at - 20 if periodic else at
-    ours = jax.jit(lambda: pixels.sample(pixels.spline(image, periodic), at, periodic))()
+    ours = jax.jit(lambda x: pixels.sample(pixels.spline(x, periodic), at, periodic))(image)
     mode = "grid-wrap" if periodic else "mirror"
     np.testing.assert_allclose(ours, ndimage.map_coordinates(image, at[::-1], mode=mode), atol=1e-4)
 
