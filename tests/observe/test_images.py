@@ -22,7 +22,7 @@ def test_sampling_equals_scipys_cubic_spline(periodic):
     rng = np.random.default_rng(0)
     image, at = rng.normal(size=(20, 27)), rng.uniform(0, 1, (2, 200)) * [[26], [19]]
     at = 3 * at - 20 if periodic else at
-    ours = jax.jit(lambda: pixels.sample(pixels.spline(image, periodic), at, periodic))()
+    ours = jax.jit(lambda x: pixels.sample(pixels.spline(x, periodic), at, periodic))(image)
     mode = "grid-wrap" if periodic else "mirror"
     np.testing.assert_allclose(ours, ndimage.map_coordinates(image, at[::-1], mode=mode), atol=1e-4)
 
@@ -78,8 +78,10 @@ def test_a_filter_on_luminance_finds_the_drift_and_skips_what_is_hidden():
     record = luminance.observations([0, 1, 3, 4], images, mask=cloud)
     np.testing.assert_array_equal(record.times, [0.5, 2, 3.5])
     missing = np.isnan(record.values).reshape(3, SIDE, SIDE)
-    assert missing[:2, 11:15, 11:15].all() and missing[2].all()
-    assert missing[:2, 0].all() and missing[:2, :, -1].all()  # these leave the picture
+    assert missing[:2, 11:15, 11:15].all()
+    assert missing[2].all()
+    assert missing[:2, 0].all()
+    assert missing[:2, :, -1].all()
     assert not missing[:2, 18:-1, 1:-1].any()
 
     still = da.models.Linear(np.eye(2), 1e-4, dt=1.5)
