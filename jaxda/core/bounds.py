@@ -30,6 +30,8 @@ POSITIVE, NON_NEGATIVE = within(0.0, open=True), within(0.0)
 PHYSICAL = within(0.0, pace=0.3)
 # Useful inflations lie within a few percent of one another.
 INFLATION = within(0.0, pace=0.1, open=True)
+# No setting of the user's that changes a result, so a checkpoint does not depend on it.
+INCIDENTAL = {"incidental": True}
 
 
 def with_fields(module: Module, **fields: Any) -> Module:

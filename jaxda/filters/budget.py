@@ -84,10 +84,15 @@ class Budget(NamedTuple):
             self.memory,
         )
 
-    @property
-    def is_doubtful(self) -> bool:
-        """Whether a method's work space might not fit. Some form a matrix over pairs of members."""
-        return max(self.belief_bytes, self.members**2 * self.itemsize) > _DOUBTFUL * self.memory
+    def is_doubtful(self, reruns: bool) -> bool:
+        """Whether a method's work space might not fit. Some form a matrix over pairs of members.
+
+        One that `reruns` its window may hold such a matrix for each entry, or else a derivative by
+        the noise of each step.
+        """
+        copies = (self.members or self.window.slots * max(self.steps, 1)) if reruns else 1
+        largest = max(copies * self.belief_bytes, self.members**2 * self.itemsize)
+        return largest > _DOUBTFUL * self.memory
 
     def check_compiled(self, program: Any, name: str) -> None:
         if (usage := program.memory_analysis()) is not None:

@@ -62,6 +62,11 @@ def named_leaves(tree: PyTree) -> dict[str, Any]:
     }
 
 
+def arrays_of(belief: Belief | StoredBelief) -> dict[str, Any]:
+    """By their names in a file."""
+    return belief.arrays if isinstance(belief, StoredBelief) else named_leaves(belief)
+
+
 def named_shapes(layout: Layout) -> dict[str, tuple[int, ...]]:
     names = named_leaves(jax.tree.unflatten(layout.structure, range(len(layout.shapes))))
     return dict(zip(names, layout.shapes, strict=True))
@@ -117,9 +122,13 @@ class Checkpoint(eqx.Module):
         if run is None:
             return belief.as_plain()
         lag, by_steps, _ = belief.shape
-        return belief.poured_into(
-            jax.eval_shape(lambda: run.init(0).belief.with_lag(lag, by_steps))
-        )
+        template = jax.eval_shape(lambda: run.init(0).belief.with_lag(lag, by_steps))
+        if _remembered(belief) != _remembered(template):
+            raise InputError(
+                "The lag window still holds observations of the earlier run, so these must be of "
+                "the same form: with positions, or noise of their own, only if those had them."
+            )
+        return belief.poured_into(template)
 
     def carry_for(self, inputs: Inputs, run: Assimilator | None = None) -> FilterState:
         """The state to go on from, in the classes of the run's belief and of these inputs."""
@@ -130,8 +139,10 @@ class Checkpoint(eqx.Module):
         self, model: StateSpaceModel, inputs: Inputs, method: Method | None, **settings: Any
     ) -> None:
         """Refuse to go on with a run that is not this one's kind."""
-        leaves = jax.tree.leaves(self.carry.belief)
-        reals = (leaf for leaf in leaves if jax.dtypes.issubdtype(leaf.dtype, jnp.floating))
+        # Times may be kept in a higher precision than the states.
+        arrays = arrays_of(self.carry.belief)
+        states = (leaf for name, leaf in arrays.items() if not name.startswith("history."))
+        reals = (leaf for leaf in states if jax.dtypes.issubdtype(leaf.dtype, jnp.floating))
         pairs: dict[str, tuple[Any, Any]] = {
             "state shape": (self.layout, model.initial.layout),
             "precision": (next(reals).dtype, jnp.dtype(model.initial.dtype)),
@@ -152,6 +163,11 @@ class Checkpoint(eqx.Module):
                 f"The checkpoint is of a different experiment: {name} has changed. To go on all "
                 "the same, read it with da.load_checkpoint(path, strict=False)."
             )
+
+
+def _remembered(belief: Belief | StoredBelief) -> set[str]:
+    """The parts that the observations in its window may or may not have."""
+    return {"history.rows.noise", "history.rows.network.positions"} & set(arrays_of(belief))
 
 
 def _comparable(setting: Any) -> Any:

@@ -82,7 +82,7 @@ def assimilate(
     watching = progress_bar(name, len(axis)) if flag("progress", progress) else nullcontext()
     with watching as bar:
         arguments = run, carry, key, bar, extent, rows
-        if run.budget.is_doubtful and not is_traced(arguments):
+        if run.budget.is_doubtful(method.reruns) and not is_traced(arguments):
             run.budget.check_compiled(_run.lower(*arguments).compile().compiled, name)  # pyright: ignore
         outcome = finished(lambda: _run(*arguments), progress or model.dynamics.on_host)
     if flag("throw", throw):
@@ -90,6 +90,11 @@ def assimilate(
 
     def estimate(axis: TimeAxis, marginals: Marginal | None) -> Any:
         return marginals and Estimate(axis, *marginals, gaussian=not method.has_members)
+
+    def own_columns(rows: Array | None) -> Array | None:
+        """A resumed run may have been padded to the width of its window."""
+        count = observations.values.shape[1]
+        return rows if rows is None or rows.shape[1] == count else rows[:, :count]
 
     records = outcome.records
     seen = smoothed_axis if resume is None else resume.axis.joined(smoothed_axis)
@@ -103,8 +108,8 @@ def assimilate(
         revised=estimate(seen[earlier - extent.revised : earlier], outcome.revised),
         log_likelihoods=records.log_likelihood,
         ess=records.ess,
-        innovation=records.innovation,
-        innovation_variance=records.innovation_variance,
+        innovation=own_columns(records.innovation),
+        innovation_variance=own_columns(records.innovation_variance),
         status=outcome.status,
         state=Checkpoint(outcome.carry, Fingerprint.of(model, method), seen[-window - 1 :], *kind),
         lag=lag_argument(lag, lag_steps)[0],

@@ -1,7 +1,8 @@
 """A checksum of each setting of a model and a method, to tell one experiment from another.
 
 Files hold these, so only what a user chose may count: not the name of a helper class or function,
-nor how many fields it has.
+nor how many fields it has, nor what is computed from the choices. A field of that last kind, or one
+that changes no result, is marked `INCIDENTAL`.
 """
 
 import dataclasses
@@ -28,6 +29,7 @@ from jaxda.filters.method import Method
 from jaxda.transforms.localization import Taper
 
 _UNKNOWN = 0  # hidden by jit, vmap or grad
+_BITS = 24  # as in float32
 _CHOSEN_BY_NAME = Dynamics, Observer, Method, Taper, Covariance, Grid
 
 
@@ -62,6 +64,17 @@ def _checksum(content: str | np.ndarray) -> int:
     return zlib.crc32(content.encode() if isinstance(content, str) else content.data) or 1
 
 
+def _comparable(values: np.ndarray) -> np.ndarray:
+    """Without the last digits, in which exp or a product differs from one machine to another."""
+    if values.dtype.kind in "biu":
+        return values.astype("<f8")
+    if values.dtype.kind == "c":
+        values = np.concatenate([values.real, values.imag])
+    mantissas, exponents = np.frexp(values.astype(np.float64))
+    # Adding zero drops the sign of a zero.
+    return (np.ldexp(np.rint(mantissas * 2**_BITS), exponents - _BITS) + 0.0).astype("<f8")
+
+
 def _settings(name: str, value: Any) -> Iterator[tuple[str, int]]:
     value = value.values if isinstance(value, HostArray) else value
     if isinstance(value, Tracer) or not getattr(value, "is_fully_addressable", True):
@@ -69,8 +82,7 @@ def _settings(name: str, value: Any) -> Iterator[tuple[str, int]]:
     elif isinstance(value, jax.Array | np.ndarray | np.generic | numbers.Number):
         if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
             value = jax.random.key_data(value)  # pyright: ignore[reportArgumentType]
-        kind = np.complex128 if np.iscomplexobj(value) else np.float64
-        yield name, _checksum(np.ascontiguousarray(np.asarray(value), kind).ravel())
+        yield name, _checksum(_comparable(np.asarray(value).ravel()))
     elif isinstance(value, functools.partial):
         yield from _settings(name, value.func)
         yield from _settings(f"{name}.arguments", {**dict(enumerate(value.args)), **value.keywords})

@@ -16,6 +16,7 @@ from jaxda.core.times import TimeAxis
 from jaxda.filters.assimilator import Assimilator, FilterState, check_problem, lag_argument
 from jaxda.filters.checkpoint import Checkpoint
 from jaxda.filters.method import Method
+from jaxda.filters.widening import of_one_width
 
 # A window this short is never cut to fit the record, so that a run fed one observation at a time
 # keeps one shape, and one compiled program.
@@ -55,6 +56,7 @@ def plan_run(
         settings: dict[str, Any] = {"lag": lag, "lag_steps": lag_steps}
         settings["members"] = members if method.has_members else 0
         resume.check_continues(model, observations.inputs, method, **settings)
+        resume, observations = of_one_width(resume, observations)
 
     smoothed_axis, rows = axis, None
     if by_steps:

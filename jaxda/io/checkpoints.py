@@ -21,7 +21,7 @@ from jaxda.core.host import HostArray
 from jaxda.core.layout import Layout
 from jaxda.core.times import TimeAxis
 from jaxda.filters.assimilator import FilterState
-from jaxda.filters.checkpoint import Checkpoint, StoredBelief, named_leaves, named_shapes
+from jaxda.filters.checkpoint import Checkpoint, StoredBelief, arrays_of, named_leaves, named_shapes
 from jaxda.filters.fingerprint import Fingerprint
 from jaxda.filters.method import Window
 from jaxda.io.output import check_outputs, netcdf_errors, replacing
@@ -52,8 +52,7 @@ def pack(
         raise InputError(
             "This is a batch of states. Save one, as jax.tree.map(lambda x: x[0], state)."
         )
-    held = belief.arrays if isinstance(belief, StoredBelief) else named_leaves(belief)
-    leaves = {f"belief.{name}": leaf for name, leaf in held.items()}
+    leaves = {f"belief.{name}": leaf for name, leaf in arrays_of(belief).items()}
     leaves |= {f"inputs.{name}": leaf for name, leaf in named_leaves(inputs).items()}
     leaves |= {"cycles_done": cycles_done, "key": key, "times": state.axis.labels}
 

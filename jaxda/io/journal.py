@@ -15,6 +15,7 @@ from typing import Any
 
 import xarray as xr
 
+from jaxda import __version__
 from jaxda.core.errors import InputError
 from jaxda.core.status import Status
 from jaxda.filters.checkpoint import Checkpoint
@@ -35,6 +36,7 @@ class Entry:
         base: the token of the finished result that holds the rows before the pieces.
         pieces: the files of rows, in order.
         collapsed, unconverged: as in `Status`, over all rows so far.
+        version: that of the jaxda which wrote it.
     """
 
     settings: dict[str, Any]
@@ -43,6 +45,7 @@ class Entry:
     pieces: list[str] = field(default_factory=list)
     collapsed: int = 0
     unconverged: int = 0
+    version: str = ""
 
 
 class Journal:
@@ -119,7 +122,9 @@ class Journal:
         state, run = read_checkpoint(path, strict=True)
         if run is None:
             raise InputError(f"{path} is a checkpoint, but not one of jaxda run.")
-        return state, Entry(**run)
+        entry = Entry(**run)
+        # A release may change a default, which no edit of the experiment could then put back.
+        return replace(state, strict=entry.version == __version__), entry
 
     def _finished_token(self) -> str | None:
         with suppress(InputError):
@@ -132,6 +137,7 @@ class Journal:
         entry = replace(
             entry,
             token=token,
+            version=__version__,
             pieces=[*entry.pieces, f"rows-{token}.nc"],
             collapsed=entry.collapsed + int(status.collapsed),
             unconverged=entry.unconverged + int(status.unconverged),

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxda.core.bounds import INCIDENTAL
 from jaxda.core.linalg import full_precision, safe_reciprocal, safe_sqrt
 from jaxda.models.catalog import Catalog
 from jaxda.models.elimination import solve_definite
@@ -42,12 +43,12 @@ class Regression(eqx.Module):
     which the neighbours do not vary keeps the global slope.
     """
 
-    index: Index
-    center: Float[Array, " d"]
-    scale: Float[Array, " d"]
-    bounds: Float[Array, "2 d"]
-    level: Float[Array, " n"]
-    slope: Float[Array, "d n"]
+    index: Index = eqx.field(metadata=INCIDENTAL)
+    center: Float[Array, " d"] = eqx.field(metadata=INCIDENTAL)
+    scale: Float[Array, " d"] = eqx.field(metadata=INCIDENTAL)
+    bounds: Float[Array, "2 d"] = eqx.field(metadata=INCIDENTAL)
+    level: Float[Array, " n"] = eqx.field(metadata=INCIDENTAL)
+    slope: Float[Array, "d n"] = eqx.field(metadata=INCIDENTAL)
     k: Int[Array, ""]
     linear: bool = eqx.field(static=True)
 

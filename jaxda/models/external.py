@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.core.arguments import flag, is_number_list, static_float, whole_number
+from jaxda.core.bounds import INCIDENTAL
 from jaxda.core.callbacks import CallbackError, call_host
 from jaxda.core.dynamics import Dynamics
 from jaxda.core.errors import InputError
@@ -41,9 +42,8 @@ class External(Dynamics):
     noise: Noise | None
     dt: float = eqx.field(static=True)
     grid: Grid | None = eqx.field(static=True)
-    # These change no result, so a checkpoint does not depend on them.
-    vectorized: bool = eqx.field(static=True, metadata={"incidental": True})
-    workers: int = eqx.field(static=True, metadata={"incidental": True})
+    vectorized: bool = eqx.field(static=True, metadata=INCIDENTAL)
+    workers: int = eqx.field(static=True, metadata=INCIDENTAL)
 
     on_host: ClassVar[bool] = True
 
@@ -84,9 +84,9 @@ class External(Dynamics):
 
 def _no_derivative(primals: Any, tangents: Any) -> NoReturn:
     raise InputError(
-        "An External model runs outside JAX, so it has no derivative, which jax.grad, Kalman and "
-        "the methods that linearise or steer a model need. Use an ensemble method such as ETKF or "
-        'ParticleFilter, tune with gradient="smoothed", or write the model in jax.numpy as a Map.'
+        "An External model runs outside JAX, so it has no derivative, which jax.grad, Kalman, "
+        "Var4D and the methods that steer a model need. Use an ensemble method such as ETKF, IEnKS "
+        'or ParticleFilter, tune with gradient="smoothed", or write the model in JAX as a Map.'
     )
 
 
