@@ -1,7 +1,9 @@
 """Every method, for the tests that hold of them all, and one small problem that they can run."""
 
+import tarfile
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ class Case(NamedTuple):
     method: object
     differentiates: bool = False  # it takes derivatives of the model
     calls_host: bool = False
+    is_stored: bool = True  # false for a method that the first release lacked
 
 
 # A new method needs one line here.
@@ -71,6 +74,17 @@ def in_place(t, x, inputs):
 def outside(step=in_place, **options):
     """`MODEL` in NumPy."""
     return replace(MODEL, dynamics=da.models.External(step, 0.2, dt=0.5, **options))
+
+
+def stored(name, folder):
+    """A file that the first release wrote. Never write these again: teach the reader instead.
+
+    For each method, NAME.nc is the state of `unbroken`, and NAME.npy its last three smoothed means.
+    result.nc is from the first three rows of the experiment in cli/test_resume.py.
+    """
+    with tarfile.open(Path(__file__).parent / "io" / "checkpoints_format_1.tar.xz") as archive:
+        (folder / name).write_bytes(archive.extractfile(name).read())
+    return folder / name
 
 
 @cache

@@ -145,7 +145,20 @@ def _within_memory() -> Iterator[None]:
 
 def load_experiment(path: Path) -> Experiment:
     """Read and check an experiment. This runs any Python file that it names."""
-    text, code = read_text(path)[0], UserCode(path.parent)
+    text, assumed_code_page = read_text(path)
+    try:
+        return _loaded(path, text)
+    except InputError as error:
+        if not assumed_code_page:
+            raise
+        raise type(error)(
+            f"{error} ({path} is not UTF-8, so it was taken as Windows-1252. If that garbled a "
+            "name, save it as UTF-8.)"
+        ) from None
+
+
+def _loaded(path: Path, text: str) -> Experiment:
+    code = UserCode(path.parent)
     with _named(f"{path}:"):
         settings = parse_experiment(text)
         part, table = settings.dynamics, settings.observations

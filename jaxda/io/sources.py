@@ -35,6 +35,11 @@ def open_source(data: Any, names: Sequence[str], options: ReadOptions) -> Iterat
             from jaxda.io.netcdf import open_netcdf
 
             with open_netcdf(path, content, options) as source:
+                if not source.headings.headings:
+                    raise InputError(
+                        f"{path} has no series at its top level. If they are in a group, read "
+                        'xarray.open_dataset(path, group="NAME"), or save that as a file.'
+                    )
                 yield source
             return
         opener = open_workbook if content.startswith(ZIP_MARK) else open_text

@@ -11,7 +11,9 @@ import pytest
 import xarray as xr
 
 import jaxda as da
+from jaxda.filters.fingerprint import Fingerprint
 from jaxda.io.journal import Journal
+from tests.methods import stored
 
 EXPERIMENT = """
 [dynamics]
@@ -93,6 +95,26 @@ def test_new_observations_extend_the_result(run, lag):
         assert message in run(*RUN, "--resume")
     assert_finished(whole)
     assert da.load_checkpoint("result.nc").date == np.datetime64("2024-01-09")
+
+
+def test_a_result_of_the_first_release_is_extended_though_a_default_has_changed(
+    run, folder, monkeypatch
+):
+    earlier = xr.load_dataset(stored("result.nc", folder))
+    monkeypatch.setattr(Fingerprint, "first_difference", lambda *_: "method.inflation")
+    monkeypatch.setattr("jaxda.io.journal.__version__", "0.1.0")
+    assert "method.inflation has changed" in run(*IN_THREES, "--resume", code=1)
+    monkeypatch.setattr("jaxda.io.journal.__version__", "9.0")
+    assert "rows to go: 6" in run(*IN_THREES, "--resume")
+    result = xr.load_dataset("result.nc")
+    xr.testing.assert_equal(result["mean"][:3], earlier["mean"])
+    assert result["degeneracy"].values == pytest.approx(8 / result["ess"].values)
+    assert result.sizes["time"] == 9
+
+
+def test_an_experiment_in_another_code_page_is_named_as_a_cause(run):
+    Path("run.toml").write_text(EXPERIMENT.replace('"y"', '"уровень"'), encoding="cp1251")
+    assert "run.toml is not UTF-8" in run(*RUN, code=1)
 
 
 def test_a_run_killed_at_any_change_to_the_disk_goes_on_to_the_same_result(

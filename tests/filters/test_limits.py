@@ -59,6 +59,12 @@ def test_what_cannot_fit_is_refused_before_it_is_allocated(message):
     assert sum(array.nbytes for array in jax.live_arrays()) - before < 10**7
 
 
+def test_a_method_that_reruns_its_window_is_measured_sooner():
+    budget = smooth(da.Assimilator, 1000, da.Var4D(1.0), lag=1).budget
+    assert budget.is_doubtful(reruns=True)
+    assert not budget.is_doubtful(reruns=False)
+
+
 def test_a_file_that_unpacks_beyond_memory(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxda.core.limits.host_memory", lambda: 10**6)
     (tmp_path / "big.gz").write_bytes(gzip.compress(b"t,y\n" + b"1,2\n" * 10**5))

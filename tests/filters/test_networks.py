@@ -43,6 +43,27 @@ def test_the_kalman_filter_and_4dvar_give_the_posterior_of_all_the_points():
     assert_allclose(path.states[0], result.mean[-1], atol=1e-6)
 
 
+def test_4dvar_resumes_on_records_of_other_widths(tmp_path):
+    # The window holds them all, so the answer is the posterior of all the points.
+    prior, matrix = np.cov(START.T), operator(PLACES)
+    gain = prior @ matrix.T @ np.linalg.inv(matrix @ prior @ matrix.T + np.diag(VARIANCES))
+    method, state = da.Var4D(prior), None
+    for time, now in enumerate(np.equal(TIMES, k) for k in (2, 0, 1)):  # 4 points, then 9, then 1
+        points = [time] * now.sum(), PLACES[now], VALUES[now]
+        obs = da.Observations.from_points(*points, VARIANCES[now])
+        result = da.assimilate(MODEL, obs, method, lag=2, resume=state)
+        assert result.innovation.shape == obs.values.shape
+        result.state.save(tmp_path / "state.nc")
+        state = da.load_checkpoint(tmp_path / "state.nc")
+    assert_allclose(result.mean[0], START.mean(0) + gain @ (VALUES - matrix @ START.mean(0)))
+    lenient = da.load_checkpoint(tmp_path / "state.nc", strict=False)
+    with pytest.raises(da.InputError, match="must be of the same form"):
+        model = replace(MODEL, observation=da.observe.Identity(1.0))
+        da.assimilate(
+            model, da.Observations.from_points([3], [0], [0]), method, lag=2, resume=lenient
+        )
+
+
 def test_paths_are_weighed_at_the_positions():
     model = replace(MODEL, dynamics=da.models.Map(lambda t, x, u: x, 1, 0.5, grid=MODEL.grid()))
     chain, (rows,) = build_chain(model, [OBS])

@@ -1,8 +1,6 @@
 import errno
-import tarfile
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,10 +13,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxda as da
 from jaxda.core.times import TimeAxis
+from jaxda.filters.checkpoint import StoredBelief, arrays_of
 from jaxda.filters.ensemble import EnsembleBelief
+from jaxda.filters.fingerprint import Fingerprint
 from jaxda.filters.method import Method
 from jaxda.filters.planning import plan_run
-from tests.methods import METHODS, MODEL, OBSERVATIONS, SETTINGS, every_method, outside, unbroken
+from tests.methods import (
+    METHODS,
+    MODEL,
+    OBSERVATIONS,
+    SETTINGS,
+    every_method,
+    outside,
+    stored,
+    unbroken,
+)
 
 
 @pytest.fixture
@@ -36,7 +45,7 @@ def first_half(name):
     """Resumed from the initial state, so that one compiled program serves both halves."""
     model, method = model_for(name), METHODS[name].method
     run = da.Assimilator(model, OBSERVATIONS, method, members=SETTINGS["members"], lag=2)
-    carry = eqx.filter_jit(lambda run, key: run.init(key))(run, jax.random.key(SETTINGS["key"]))
+    carry = run.init(SETTINGS["key"])
     start = replace(unbroken(name).state, carry=carry, axis=TimeAxis.parse([-2, -1, 0]))
     return da.assimilate(model, OBSERVATIONS[:3], method, lag=2, resume=start)
 
@@ -70,24 +79,38 @@ def test_a_run_resumed_from_a_file_equals_an_unbroken_one(name, path):
 def test_a_forecast_from_a_file(name, path):
     states = begun(name, path).state, da.load_checkpoint(path)
     model = model_for(name)
-    own, stored = (da.forecast(model, s, [4], inputs={"push": [0.0]}).variance for s in states)
-    assert_array_equal(own, stored)
+    own, read = (da.forecast(model, s, [4], inputs={"push": [0.0]}).variance for s in states)
+    assert_array_equal(own, read)
     assert_array_equal(states[0].ensemble, states[1].ensemble)
 
 
-def test_checkpoints_of_the_first_release_still_open(tmp_path):
-    # Never write these again: if this fails, teach the reader the old layout.
-    methods = {
-        "Kalman": da.Kalman(),
-        "Hybrid": da.Hybrid(da.ETPF(), da.ETKF(), localization=da.GaspariCohn(1.0, 8.0)),
-        "WEnKF": da.WEnKF(min_ess=0.5),
-    }
-    with tarfile.open(Path(__file__).with_name("checkpoints_format_1.tar.xz")) as archive:
-        for name, method in methods.items():
-            (file := tmp_path / name).write_bytes(archive.extractfile(f"{name}.nc").read())
-            plan = plan_run(MODEL, OBSERVATIONS[3:], method, lag=2, resume=da.load_checkpoint(file))
-            mean = np.frombuffer(archive.extractfile(f"{name}.mean").read(), "<f8")
-            assert_allclose(eqx.filter_jit(lambda b: b.present().mean)(plan.carry.belief), mean)
+@every_method(lambda case: case.is_stored)
+def test_checkpoints_of_the_first_release_still_open(name, tmp_path):
+    # Nothing is run, so this holds whatever becomes of the kernels and the random numbers.
+    state = da.load_checkpoint(stored(f"{name}.nc", tmp_path))
+    later = da.Observations([7], np.zeros((1, 4)), inputs={"push": [0.0]})
+    belief = plan_run(MODEL, later, METHODS[name].method, lag=2, resume=state).carry.belief
+    expected = np.load(stored(f"{name}.npy", tmp_path))
+    assert_allclose(window_means(belief), expected, atol=1e-6)
+
+
+@eqx.filter_jit
+def window_means(belief):
+    return belief.oldest(3).mean
+
+
+def test_an_identity_ignores_last_digits_and_what_is_derived():
+    def identity(dynamics):
+        return Fingerprint.of(replace(MODEL, dynamics=dynamics), None).as_dict()
+
+    matrix = np.random.default_rng(0).normal(size=(4, 4))
+    same, other = (identity(da.models.Linear(matrix * (1 + e), 1.0)) for e in (1e-14, 1e-6))
+    assert same == identity(da.models.Linear(matrix, 1.0)) != other
+    names = identity(da.models.Analog(matrix.reshape(16, 1), 1.0, k=8))
+    assert [name for name in names if "regression." in name] == [
+        "dynamics.regression.k",
+        "dynamics.regression.linear",
+    ]
 
 
 class Sea(NamedTuple):
@@ -116,12 +139,24 @@ def test_any_belief_state_and_clock_survive_the_file(path):
     state = da.assimilate(model, obs[0], CountingFilter(), members=9, key=0).state
     state.save(path)
     da.load_checkpoint(path).save(path)
-    own, stored = (
+    own, read = (
         da.assimilate(model, obs[1], CountingFilter(), resume=s)
         for s in (state, da.load_checkpoint(path))
     )
     assert da.load_checkpoint(path).date == dates[0]
-    assert eqx.tree_equal(own, stored, typematch=False)
+    assert eqx.tree_equal(own, read, typematch=False)
+
+
+def test_a_window_may_keep_its_times_in_a_higher_precision_than_its_states():
+    initial = da.Gaussian(np.zeros(4, np.float32), 1.0)
+    model = replace(MODEL, dynamics=da.models.Linear(np.eye(4), 1.0), initial=initial)
+    obs = da.Observations([1], np.zeros((1, 4)))
+    shapes = eqx.filter_eval_shape(da.assimilate, model, obs, da.IEnKS(), **SETTINGS, throw=False)
+    belief = shapes.state.carry.belief
+    arrays = dict(sorted(arrays_of(belief).items()))
+    assert arrays["history.rows.start"].dtype != arrays["trajectories"].dtype
+    carry = shapes.state.carry._replace(belief=StoredBelief(arrays, belief.shape))
+    replace(shapes.state, carry=carry).check_continues(model, None, da.IEnKS())
 
 
 def test_a_checkpoint_of_another_experiment_is_refused(path):

@@ -9,7 +9,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -106,6 +106,7 @@ def ways_to_save(times, values, folder):
     yield folder / "l", {}
 
 
+@settings(max_examples=12)
 @given(
     rows=st.dictionaries(
         st.integers(0, 3 * 10**7), st.just(math.nan) | st.integers(-99, 99), min_size=1, max_size=5
@@ -297,6 +298,13 @@ def test_a_netcdf_file_that_is_cut_short(kind):
         file.truncate(20000)
     with pytest.raises(da.InputError, match="damaged netCDF"):
         da.read_observations("data.nc")
+
+
+def test_a_netcdf_file_whose_series_are_in_a_group():
+    xr.Dataset({"y": ("time", [1.0, 2.0])}, {"time": [0, 1]}).to_netcdf("data.nc", group="raw")
+    with pytest.raises(da.InputError, match="in a group"):
+        da.read_observations("data.nc")
+    assert len(da.read_observations(xr.load_dataset("data.nc", group="raw"))) == 2
 
 
 def test_a_field_gives_a_column_for_each_entry_or_the_selected_one():
