@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxda.io.options import ReadOptions
-from jaxda.io.table import MISSING_WORDS, Column, first_row, matches
+from jaxda.io.table import MISSING_WORDS, Column, first_row, matches, rewritten
 
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 _SIGN = "[-+\u2212]?"
@@ -62,7 +62,7 @@ def decimal_mark(columns: Sequence[Column], separator: str | None, options: Read
 def to_floats(cells: pd.Series, decimal: str) -> np.ndarray:
     """Cells that match `number_pattern`, correctly rounded."""
     plain = str.maketrans(decimal + "\u2212", ".-", _OTHER[decimal] + _SPACES)
-    return np.fromiter((float(cell.translate(plain)) for cell in cells.to_numpy()), float)
+    return np.fromiter(map(float, rewritten(cells, lambda text: text.translate(plain))), float)
 
 
 def parse_numbers(column: Column, decimal: str, options: ReadOptions) -> np.ndarray:
@@ -102,7 +102,7 @@ def _from_text(column: Column, decimal: str, options: ReadOptions) -> np.ndarray
 def _is_word(cells: pd.Series, column: Column, options: ReadOptions) -> np.ndarray:
     given = [*column.missing, *options.missing]
     words = MISSING_WORDS | {word.strip().casefold() for word in given if isinstance(word, str)}
-    return np.fromiter((cell.casefold() in words for cell in cells.to_numpy()), bool, len(cells))
+    return np.fromiter(map(words.__contains__, rewritten(cells, str.casefold)), bool, len(cells))
 
 
 def _numeric_codes(column: Column, options: ReadOptions) -> list[float]:

@@ -4,8 +4,10 @@ import abc
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,8 @@ MISSING_WORDS = frozenset(["", "na", "n/a", "nan", "-nan", "null", "none", "#n/a
 SAMPLED = 100
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?")
 _MOST_LISTED = 60
+_BLOCK = 2**15
+_DIGITS_ALIKE = str.maketrans("2345678", "1111111")
 _WITH_UNITS = re.compile(r"(.*\S)\s*(?:\(([^()]+)\)|\[([^\[\]]+)\])")
 
 
@@ -126,10 +130,25 @@ class Source(abc.ABC):
         return [index for index in named if index not in clock and holds_numbers(index)]
 
 
+def rewritten(cells: pd.Series, change: Callable[[str], str]) -> Iterator[str]:
+    """Each cell after a change that goes by characters, which is far quicker on many at once."""
+    texts = cells.to_numpy()
+
+    def block(start: int) -> Iterable[str]:
+        some = texts[start : start + _BLOCK].tolist()
+        changed = change("\0".join(some)).split("\0")
+        return changed if len(changed) == len(some) else map(change, some)
+
+    return chain.from_iterable(map(block, range(0, len(texts), _BLOCK)))
+
+
 def matches(cells: pd.Series, pattern: str) -> np.ndarray:
-    """Which cells are wholly this pattern."""
+    """Which cells are wholly this pattern, which must treat the digits 1 to 8 alike."""
     whole = re.compile(pattern, re.ASCII).fullmatch
-    return np.fromiter((whole(cell) is not None for cell in cells.to_numpy()), bool, len(cells))
+    # A column of numbers or dates then has few different forms.
+    fits = lru_cache(_BLOCK)(lambda form: whole(form) is not None)
+    forms = rewritten(cells, lambda text: text.translate(_DIGITS_ALIKE))
+    return np.fromiter(map(fits, forms), bool, len(cells))
 
 
 def _plain(name: str) -> str:

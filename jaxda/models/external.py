@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
 from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
@@ -129,18 +130,20 @@ class _Host:
         # A run that has diverged is reported by the filter; compiled code might crash on it.
         sound = np.isfinite(rows).all(axis=1)
 
-        def advance(chosen: np.ndarray) -> None:
-            place = np.unravel_index(groups[chosen.flat[0]], shared)
-            time, held = jax.tree.map(
-                lambda u: np.array(np.broadcast_to(u, shared + u.shape[rank:])[place]), (t, inputs)
-            )
+        spread = jax.tree.map(lambda u: np.broadcast_to(u, shared + u.shape[rank:]), (t, inputs))
+
+        def advance(task: tuple[Any, np.ndarray, Any]) -> None:
+            chosen, time, held = task
+            held = jax.tree.map(np.array, held)
             rows[chosen] = self._stepped(float(time), rows[chosen].copy(), held)
 
         tasks: list[Any] = []
         for group in np.unique(groups[sound]):
             members = np.flatnonzero(sound & (groups == group))
+            given = jax.tree.map(itemgetter(np.unravel_index(group, shared)), spread)
             parts = min(self.workers, len(members))
-            tasks += list(np.array_split(members, parts) if self.vectorized else members)
+            shares = np.array_split(members, parts) if self.vectorized else members
+            tasks += [(chosen, *given) for chosen in shares]
         if self.workers == 1:
             list(map(advance, tasks))
         else:
@@ -150,13 +153,19 @@ class _Host:
 
     def _stepped(self, t: float, flat: Any, inputs: Any) -> np.ndarray:
         state = self.layout.unflatten(flat)
-        expected = Layout.of(state)
+        shapes = tuple(flat.shape[:-1] + shape for shape in self.layout.shapes)
+        expected = Layout(self.layout.structure, shapes)
         try:
             stepped = self.step(t, state, inputs)
         except (Exception, SystemExit) as error:
             raise CallbackError(
                 f"The External model's step failed at t = {t:.12g}: {type(error).__name__}: {error}"
             ) from error
+        # The usual case, without the cost of a pytree for each member.
+        if type(stepped) is type(state) is np.ndarray and (
+            stepped.shape == shapes[0] and stepped.dtype.kind == "f"
+        ):
+            return stepped.reshape(flat.shape)
         stepped = jax.tree.map(np.asarray, stepped, is_leaf=is_number_list)
         leaves = jax.tree.leaves(stepped)
         if Layout.of(stepped) != expected or any(leaf.dtype.kind not in "fiu" for leaf in leaves):
