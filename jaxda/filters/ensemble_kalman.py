@@ -14,7 +14,6 @@ from jaxda.core.bounds import POSITIVE, within
 from jaxda.core.errors import InputError
 from jaxda.core.evidence import Evidence
 from jaxda.core.layout import Scalar
-from jaxda.core.normal import standard_normal
 from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.schedule import Cycle
 from jaxda.filters import requirements
@@ -146,9 +145,7 @@ class EnKF(_EnsembleKalman):
         self, trajectories: Trajectories, stage: Stage, key: PRNGKeyArray
     ) -> tuple[Trajectories, Report]:
         # Drawn here, so that every site perturbs a given observation in the same way.
-        shape, needed = stage.evidence.log_terms.shape, stage.evidence.observed.any()
-        draws = standard_normal(key, shape, trajectories.dtype, needed)
-        evidence = replace(stage.evidence, perturbations=draws)
+        evidence = replace(stage.evidence, perturbations=stage.perturbations(key))
         return super().update(trajectories, stage._replace(evidence=evidence), key)
 
     def transform(

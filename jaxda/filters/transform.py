@@ -20,6 +20,7 @@ from jaxda.core.bounds import INFLATION, within
 from jaxda.core.ensemble import moments
 from jaxda.core.evidence import Evidence
 from jaxda.core.layout import Scalar
+from jaxda.core.normal import standard_normal
 from jaxda.core.observations import Observations
 from jaxda.core.problem import Problem, StateSpaceModel
 from jaxda.core.schedule import Cycle
@@ -41,11 +42,20 @@ class Stage(NamedTuple):
     evidence: Evidence  # for the members that it will be given
     reobserve: Callable[[Float[Array, "M n"]], Evidence]  # the same, for other members
     taper: Taper | None
+    is_padded: bool = False  # to the fullest time of a network that changes
 
     def tempered(self, power: Scalar) -> "Stage":
-        return Stage(
-            self.evidence.tempered(power), lambda x: self.reobserve(x).tempered(power), self.taper
+        return self._replace(
+            evidence=self.evidence.tempered(power),
+            reobserve=lambda x: self.reobserve(x).tempered(power),
         )
+
+    def perturbations(self, key: PRNGKeyArray) -> Float[Array, "M p"]:
+        """Standard normal numbers. Padding must not change them: a resumed record has its own."""
+        terms, needed = self.evidence.log_terms, self.evidence.observed.any()
+        if self.is_padded:
+            return standard_normal(key, terms.shape[::-1], terms.dtype, needed).T
+        return standard_normal(key, terms.shape, terms.dtype, needed)
 
 
 def placed(
@@ -111,6 +121,7 @@ class TransformFilter(Method):
         update_key, rejuvenation_key = jax.random.split(key)
         evidence = problem.evidence(belief.members, cycle)
         stage = Stage(evidence, lambda members: problem.evidence(members, cycle), self.localization)
+        stage = stage._replace(is_padded=cycle.network is not None)
         trajectories, report = self.update_and_inflate(belief.trajectories, stage, update_key)
         analysis = replace(belief, trajectories=trajectories).with_divisor(self.lost_members())
         if self.rejuvenation is not None:

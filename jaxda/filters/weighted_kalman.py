@@ -135,9 +135,10 @@ class _WeightedKalman(ParticleFilter):
         linear = observe.Identity | observe.Subset | observe.Linear
         if count > size and not isinstance(problem.model.observation, linear):
             guide, shrinkage = importance.linearized(evidence, forecast)
-        draws = jax.random.normal(update_key, predicted.shape, forecast.dtype)
-        guide = replace(guide, perturbations=center(draws)[1])
-        stage = Stage(guide, lambda x: problem.evidence(x, cycle), self.localization)
+        is_padded = cycle.network is not None
+        stage = Stage(guide, lambda x: problem.evidence(x, cycle), self.localization, is_padded)
+        guide = replace(guide, perturbations=center(stage.perturbations(update_key))[1])
+        stage = stage._replace(evidence=guide)
         # The base class's update, which takes the perturbations as they are given.
         moved, report = SingleTransform.update(self._kalman(), belief.trajectories, stage, key)
         members = inflate(moved[:, -1], self.inflation)

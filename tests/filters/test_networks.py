@@ -64,6 +64,13 @@ def test_4dvar_resumes_on_records_of_other_widths(tmp_path):
         )
 
 
+def test_perturbed_observations_do_not_depend_on_the_padding():
+    now = np.equal(TIMES, 2)
+    narrow = da.Observations.from_points(*(x[now] for x in (TIMES, PLACES, VALUES, VARIANCES)))
+    assert narrow.values.shape != OBS[2].values.shape
+    assert_allclose(*(da.assimilate(MODEL, obs, da.EnKF(), key=0).mean for obs in (narrow, OBS[2])))
+
+
 def test_paths_are_weighed_at_the_positions():
     model = replace(MODEL, dynamics=da.models.Map(lambda t, x, u: x, 1, 0.5, grid=MODEL.grid()))
     chain, (rows,) = build_chain(model, [OBS])
