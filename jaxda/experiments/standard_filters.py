@@ -88,10 +88,14 @@ def lorenz96_windows(effort: Effort) -> Report:
     """Bocquet and Sakov (2013): the same model, observed every 4 steps."""
     setup = lorenz96_setup()._replace(name="Lorenz 96, every 4 steps", interval=0.2, burn_in=100)
     iterative = IEnKS(finite_size=True, certainty=2.0)
-    variational = Var4D(scale=0.02, observations="newest")
+    # DAPPER's score is listed for the first of these, but its own code gives that one about 0.49.
+    newest = Var4D(scale=0.02, observations="newest")
+    white = Var4D(np.eye(40), 0.02, observations="newest")
     rows = [
         _Row("IEnKS, 20 members, finite-size, lag 4", iterative, 20, (0.31,), lag=4),
-        _Row("4D-Var, 0.02 x climatology, lag 4", variational, None, (0.37,), lag=4),
+        _Row("4D-Var, lag 4, newest observation, 0.02 x climatology", newest, None, (0.37,), lag=4),
+        _Row("4D-Var, lag 4, newest observation, 0.02 x identity", white, None, (0.37,), lag=4),
+        _Row("4D-Var, lag 4, all, 0.02 x climatology", Var4D(scale=0.02), None, (0.37,), lag=4),
     ]
     return _compare(setup, rows, effort, repeats=4)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxda.core.arguments import flag, hyperparameter, is_plain_zero
-from jaxda.core.bounds import POSITIVE, within
+from jaxda.core.bounds import POSITIVE, with_fields, within
 from jaxda.core.errors import InputError
 from jaxda.core.evidence import Evidence
 from jaxda.core.layout import Scalar
@@ -23,7 +23,11 @@ from jaxda.filters.local import Report
 from jaxda.filters.method import Belief, Diagnostics
 from jaxda.filters.transform import SingleTransform, Stage, Trajectories
 from jaxda.transforms.apply import LowRankTransform, Transform, apply_transform
-from jaxda.transforms.inflation import finite_size_transform, relax_to_prior_spread
+from jaxda.transforms.inflation import (
+    finite_size_inflation,
+    finite_size_transform,
+    relax_to_prior_spread,
+)
 from jaxda.transforms.localization import Taper
 from jaxda.transforms.perturb import random_rotation
 from jaxda.transforms.square_root import perturbed_analysis, square_root_analysis
@@ -247,7 +251,7 @@ class EnKFN(KalmanTransform):
 
     It takes the forecast's mean and covariance to be uncertain, as those of a sample are. That
     amounts to an ETKF whose forecast is inflated by a factor found anew in each analysis, and at
-    each site; see `transforms.finite_size_inflation`.
+    each site; see `transforms.finite_size_inflation`. With a lag, only the present is inflated.
 
     Args:
         certainty: trust the ensemble as if it had this many times its members. 2 suits a nearly
@@ -255,6 +259,7 @@ class EnKFN(KalmanTransform):
     """
 
     certainty: Scalar = eqx.field(metadata=POSITIVE)
+    _for_the_past: bool = eqx.field(static=True, metadata={"incidental": True})
 
     def __init__(
         self,
@@ -272,8 +277,22 @@ class EnKFN(KalmanTransform):
             inflation, rotate, localization=localization, rejuvenation=rejuvenation, **spread
         )
         self.certainty = hyperparameter("certainty", certainty, positive=True)
+        self._for_the_past = False
+
+    def update(
+        self, trajectories: Trajectories, stage: Stage, key: PRNGKeyArray
+    ) -> tuple[Trajectories, Report]:
+        analysis, report = super().update(trajectories, stage, key)
+        if trajectories.shape[1] == 1 or self._for_the_past:
+            return analysis, report
+        # Inflated once for every cycle of the lag, the past would drift far from the truth.
+        past, _ = with_fields(self, _for_the_past=True).update(trajectories, stage, key)
+        return jnp.concatenate([past[:, :-1], analysis[:, -1:]], axis=1), report
 
     def matrix(
         self, anomalies: Float[Array, "M p"], innovation: Float[Array, " p"], key: PRNGKeyArray
     ) -> Transform:
-        return finite_size_transform(anomalies, innovation, self.certainty)
+        if not self._for_the_past:
+            return finite_size_transform(anomalies, innovation, self.certainty)
+        factor = finite_size_inflation(anomalies, innovation, self.certainty)
+        return square_root_analysis(factor * anomalies, innovation)[0]

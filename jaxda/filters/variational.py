@@ -92,7 +92,7 @@ class Var3D(_Variational):
     Args:
         cov: a covariance of the state, in any form that `Gaussian` takes; it may be singular. Or
             "climatology", for `climatology(model).cov`, which each run computes anew.
-        scale: multiplies `cov`. A climatology needs a small one, from about 0.01 to 0.1.
+        scale: multiplies `cov`. A climatology needs a small one, such as 0.02.
         optimizer: "gauss-newton", "lbfgs" or any optax optimiser.
         tolerance: stop when the cost is estimated to be this near its minimum.
         max_iterations: or after this many, which is reported.
@@ -206,10 +206,12 @@ class Var4D(_Variational):
         assert isinstance(belief, WindowBelief) and belief.history is not None
         ahead = GaussianBelief.of(belief.mean, belief.factor).advance(problem, cycle, inputs, key)
         backgrounds = jnp.concatenate([belief.backgrounds[1:], ahead.mean[None]])
+        # Where the window starts at this very time, the forecast's covariance is B.
+        inside = belief.history.begun & (belief.lag > 0)
         return replace(
             belief,
             mean=ahead.mean,
-            factor=ahead.factor,
+            factor=jnp.where(inside, ahead.factor, self._background_factor(problem)),
             backgrounds=jnp.where(belief.history.begun, backgrounds, ahead.mean[None]),
             history=belief.history.after(cycle, inputs),
         )

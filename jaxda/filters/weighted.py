@@ -26,11 +26,14 @@ TEMPORAL = ("pathwise", "per_time", "constant")
 
 
 class WeightedTransform(SingleTransform):
-    """A transform to equal weights from the members' likelihoods."""
+    """The base of a method that takes weighted members to equal weights: write `equalize`.
+
+    It takes `temporal`, `inflation`, `localization` and `rejuvenation`, as `ETPF` does.
+    """
 
     temporal: str | None = eqx.field(static=True)
 
-    def __init__(self, temporal: str | None, **common: Any) -> None:
+    def __init__(self, temporal: str | None = None, **common: Any) -> None:
         super().__init__(**common)
         self.temporal = temporal and arguments.one_of("temporal", temporal, TEMPORAL)
 

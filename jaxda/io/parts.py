@@ -111,8 +111,8 @@ def _argument(table: str, value: Any, code: UserCode) -> Any:
     if isinstance(name := value.get("name"), str):
         rest = {key: item for key, item in value.items() if key != "name"}
         return _build(table, name, rest, _PARTS, code)
-    # Dynamics may take a plain table: the variances of a state with named fields, say.
-    if "name" in value or table.startswith("method."):
+    # Dynamics and a method's cov may take a plain table: the variances of named fields, say.
+    if "name" in value or (table.startswith("method.") and table != "method.cov"):
         raise InputError(f'[{table}] needs a name in quotes, as in name = "gaspari_cohn".')
     return value
 
