@@ -9,18 +9,19 @@ from jaxda.filters.method import Method
 PAGE = Path(__file__).with_name("api.md")
 OPENING = """# API reference
 
-Every public name, with its arguments and the first line of its docstring. `help(da.assimilate)` gives
-the rest. A name that is not here is internal, and may change. A result's class is
-shown without arguments, since only jaxda makes one. `python docs/write_api.py` writes this page.
+Every public name, with its arguments and the first line of its docstring. `help(da.assimilate)`
+gives the rest. A name that is not here is internal, and may change. A result's class is shown
+without arguments, since only jaxda makes one. `python docs/write_api.py` writes this page.
 """
+NOT_MADE_BY_USERS = BaseException, tuple, dict, da.Estimate, da.Fit, da.Status, da.Tuned
 MODULES = "models", "observe", "scores", "plot", "transforms", "extend"
 
 
 def call_of(thing):
-    not_made_by_users = BaseException, tuple, dict, da.Estimate, da.Fit, da.Status, da.Tuned
-    if isinstance(thing, type) and (inspect.isabstract(thing) or issubclass(thing, not_made_by_users)):
+    is_class = isinstance(thing, type)
+    if is_class and (inspect.isabstract(thing) or issubclass(thing, NOT_MADE_BY_USERS)):
         return ""
-    parameters = inspect.signature(thing.__init__ if isinstance(thing, type) else thing).parameters
+    parameters = inspect.signature(thing.__init__ if is_class else thing).parameters
     bare = [p.replace(annotation=p.empty) for name, p in parameters.items() if name != "self"]
     return str(inspect.Signature(bare)).replace("<class 'float'>", "float")
 
@@ -43,8 +44,10 @@ def text():
     groups = {"Functions": {}, "Methods": {}, "Problems, results and errors": {}}
     functions, methods, others = groups.values()
     for name, thing in public(da).items():
-        is_class = isinstance(thing, type)
-        (functions if not is_class else methods if issubclass(thing, Method) else others)[name] = thing
+        if not isinstance(thing, type):
+            functions[name] = thing
+        else:
+            (methods if issubclass(thing, Method) else others)[name] = thing
     groups |= {f"`da.{name}`": public(getattr(da, name)) for name in MODULES}
     return "\n".join([OPENING, *(table(*group) for group in groups.items())])
 

@@ -57,11 +57,10 @@ def test_4dvar_resumes_on_records_of_other_widths(tmp_path):
         state = da.load_checkpoint(tmp_path / "state.nc")
     assert_allclose(result.mean[0], START.mean(0) + gain @ (VALUES - matrix @ START.mean(0)))
     lenient = da.load_checkpoint(tmp_path / "state.nc", strict=False)
+    model = replace(MODEL, observation=da.observe.Identity(1.0))
+    later = da.Observations.from_points([3], [0], [0])
     with pytest.raises(da.InputError, match="must be of the same form"):
-        model = replace(MODEL, observation=da.observe.Identity(1.0))
-        da.assimilate(
-            model, da.Observations.from_points([3], [0], [0]), method, lag=2, resume=lenient
-        )
+        da.assimilate(model, later, method, lag=2, resume=lenient)
 
 
 def test_perturbed_observations_do_not_depend_on_the_padding():
