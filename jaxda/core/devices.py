@@ -27,7 +27,7 @@ def mesh_of(devices: Devices) -> Mesh | None:
         return None
     known = jax.devices()
     if isinstance(devices, numbers.Integral) and not isinstance(devices, bool):
-        if not 1 <= devices <= len(known):
+        if not 1 <= int(devices) <= len(known):
             raise InputError(
                 f"devices is {devices}, but JAX sees {len(known)} ({known[0].platform}). To split "
                 "a CPU, set JAX_NUM_CPU_DEVICES in the environment before Python starts."

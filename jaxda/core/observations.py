@@ -176,7 +176,7 @@ def _checked_positions(value: Any, values: Array) -> HostArray:
             f"coordinates after it, but has {positions.shape}."
         )
     positions = positions.reshape(*values.shape, -1)
-    nowhere = ~np.isfinite(positions).all(axis=2)
+    nowhere = np.asarray(~np.isfinite(positions).all(axis=2))
     if not is_traced(values) and (lost := nowhere & ~np.isnan(np.asarray(values))).any():
         row, column = np.argwhere(lost)[0]
         raise InputError(

@@ -66,7 +66,7 @@ def measure(images: Float[Array, "pairs+1 N N"], window: float) -> Measured:
 
     def one(pair: Float[Array, "2 N N"]) -> Measured:
         both = lax.map(
-            lambda x: lucas_kanade(*x, window, periodic=True), jnp.stack([pair, pair[::-1]])
+            lambda x: lucas_kanade(x[0], x[1], window, periodic=True), jnp.stack([pair, pair[::-1]])
         )
         u, v = velocity = (both.displacement[0] - both.displacement[1]) / 2
         curl = pixels.gradient(v, True)[0] - pixels.gradient(u, True)[1]

@@ -112,7 +112,7 @@ def regimes(effort: Effort) -> Report:
     course.plot(np.arange(series.shape[1]) / YEAR, series[shown], color=canvas.BLUE, linewidth=0.4)
     course.set(xlabel="years", ylabel="transport (Sv)", title="The run that switched most often")
     density, edges, _ = counts.hist(
-        series.ravel(), np.arange(-70, 51, 2), density=True, orientation="horizontal"
+        series.ravel(), range(-70, 51, 2), density=True, orientation="horizontal"
     )
     counts.set(xlabel="density", title="All the runs")
 

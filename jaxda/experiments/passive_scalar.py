@@ -113,7 +113,7 @@ def study(effort: Effort) -> Report:
 
 def _figure(fields: dict[str, Array], curves: dict[str, list], spectra: dict[str, list]) -> Figure:
     figure = canvas.NotebookFigure(figsize=(11, 6.4), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(2, 3))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(2, 3))[:, 0]
     limit = float(np.abs(fields["truth"]).max())
     for panel, (name, field) in zip(top.subplots(1, len(fields)), fields.items(), strict=True):
         spin = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}

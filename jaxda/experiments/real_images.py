@@ -66,7 +66,7 @@ def particles(effort: Effort) -> Report:
         flows = [estimate_flow(images, key=key) for key in keys]
         errors = np.array([_length(np.stack([f.u[0], f.v[0]]) - truth) for f in flows])
         spreads = np.array([_length([f.u_spread[0], f.v_spread[0]]) for f in flows])
-        local = {w: _length(lucas_kanade(*images, w).displacement - truth) for w in _WINDOWS}
+        local = {w: _length(lucas_kanade(*images, window=w).displacement - truth) for w in _WINDOWS}
         window = min(local, key=local.__getitem__)
         measurements += [
             Measurement(f"pair {pair}: error", errors, (0, 0.1)),

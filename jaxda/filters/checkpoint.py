@@ -142,7 +142,7 @@ class Checkpoint(eqx.Module):
         # Times may be kept in a higher precision than the states.
         arrays = arrays_of(self.carry.belief)
         states = (leaf for name, leaf in arrays.items() if not name.startswith("history."))
-        reals = (leaf for leaf in states if jax.dtypes.issubdtype(leaf.dtype, jnp.floating))
+        reals = (leaf for leaf in states if jnp.issubdtype(leaf.dtype, jnp.floating))
         pairs: dict[str, tuple[Any, Any]] = {
             "state shape": (self.layout, model.initial.layout),
             "precision": (next(reals).dtype, jnp.dtype(model.initial.dtype)),

@@ -15,6 +15,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, UInt32
@@ -69,7 +70,7 @@ def _comparable(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind in "biu":
         return values.astype("<f8")
     if values.dtype.kind == "c":
-        values = np.concatenate([values.real, values.imag])
+        values = np.concatenate([np.real(values), np.imag(values)])
     mantissas, exponents = np.frexp(values.astype(np.float64))
     # Adding zero drops the sign of a zero.
     return (np.ldexp(np.rint(mantissas * 2**_BITS), exponents - _BITS) + 0.0).astype("<f8")
@@ -80,7 +81,7 @@ def _settings(name: str, value: Any) -> Iterator[tuple[str, int]]:
     if isinstance(value, Tracer) or not getattr(value, "is_fully_addressable", True):
         yield name, _UNKNOWN
     elif isinstance(value, jax.Array | np.ndarray | np.generic | numbers.Number):
-        if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        if jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
             value = jax.random.key_data(value)  # pyright: ignore[reportArgumentType]
         yield name, _checksum(_comparable(np.asarray(value).ravel()))
     elif isinstance(value, functools.partial):

@@ -12,6 +12,7 @@ import cftime
 import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends import NetCDF4DataStore
 
 from jaxda.core.errors import InputError
 
@@ -28,7 +29,7 @@ def open_raw(path: Path, unpacked: bytes | None = None) -> Iterator[xr.Dataset]:
                 size = sum(v.size * np.dtype(v.dtype).itemsize for v in file.variables.values())
                 if size > path.stat().st_size:
                     raise OSError("it is cut short")
-            yield xr.open_dataset(xr.backends.NetCDF4DataStore(file), decode_cf=False)
+            yield xr.open_dataset(NetCDF4DataStore(file), decode_cf=False)
     except (OSError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path} is a damaged netCDF file: {reason}.") from None

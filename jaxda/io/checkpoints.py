@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import netCDF4
 import numpy as np
 
@@ -59,7 +60,7 @@ def pack(
     arrays, entries = {}, {}
     for name, leaf in leaves.items():
         entry: dict[str, Any] = {}
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             entry["generator"], leaf = str(jax.random.key_impl(leaf)), jax.random.key_data(leaf)
         arrays[name] = array = np.asarray(on_host(leaf), order="C")
         if name.startswith("belief.") and array.dtype.kind == "f" and np.isnan(array).any():
@@ -159,14 +160,15 @@ def _state(header: dict[str, Any], arrays: dict[str, Any], strict: bool) -> Chec
     belief: Any = StoredBelief(under("belief."), Window(**header["window"]))
     carry = FilterState(belief, _tree(under("inputs.")), arrays["cycles_done"], arrays["key"])
     origin, unit = header["origin"], header["microseconds_per_unit"]
-    clock = () if origin is None else (np.datetime64(origin, "us"), np.timedelta64(unit, "us"))
+    if origin is not None:
+        origin, unit = np.datetime64(origin, "us"), np.timedelta64(unit, "us")
     shapes = header["state"]
     structure = jax.tree.structure(_tree(dict.fromkeys(shapes, 0)))
     checksums = header["fingerprint"]
     return Checkpoint(
         carry,
         Fingerprint(tuple(checksums), np.array(list(checksums.values()), np.uint32)),
-        TimeAxis(HostArray(arrays["times"]), *clock),
+        TimeAxis(HostArray(arrays["times"]), origin, unit),
         Layout(structure, tuple(map(tuple, shapes.values()))),
         *(header[key] for key in _SETTINGS),
         strict=strict,

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -250,7 +250,7 @@ def _ground(
     sizes = dict(zip("yx", shape, strict=True))
     (y_name, y), (x_name, x) = coordinates.items()
     north, east = (axis.set_dims(sizes).values.astype(np.float64) for axis in (y, x))
-    scales = [_metres_in(str(axis.attrs.get("units", ""))) for axis in (x, y)]
+    scales: list[Any] = [_metres_in(str(axis.attrs.get("units", ""))) for axis in (x, y)]
     if _role(y_name, y) == "lat" and scales == [None, None] and np.abs(north).max() <= 90:
         radian = 180 / np.pi if "rad" in str(y.attrs.get("units", "")) else 1.0
         north, east = (
@@ -265,7 +265,7 @@ def _ground(
         return unknown
     metres = np.stack(
         [
-            np.stack(np.gradient(axis)[::-1]) * scale
+            np.array(np.gradient(axis))[::-1] * scale
             for axis, scale in zip((east, north), scales, strict=True)
         ]
     )

@@ -24,7 +24,7 @@ _PARTS = (Dynamics, Method, Taper, Covariance, Grid)
 
 def built_in(kind: type | tuple[type, ...]) -> dict[str, type]:
     """The public classes of this kind, by their names in an experiment file."""
-    public = [getattr(models, name) for name in models.__all__]
+    public = [getattr(models, name) for name in dir(models)]
     # Only classes are capitalised; the other names would import plotting for nothing.
     public += [getattr(jaxda, name) for name in dir(jaxda) if name[0].isupper()]
     return {

@@ -53,7 +53,7 @@ def join_pieces(pieces: Sequence[Path], path: Path, checkpoint: Any) -> None:
             smoothed_clock = "smoothed_time"
             frame.coords[smoothed_clock] = smoothed_clock, smoothed, last["time"].attrs
         kinds = {
-            str(name): (item.dims[1:], item.dtype, item.attrs)
+            str(name): (tuple(map(str, item.dims[1:])), item.dtype, item.attrs)
             for name, item in last.data_vars.items()
             if not str(name).startswith("revised_")
         }
@@ -137,4 +137,4 @@ def _differs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.pad(array, padding, constant_values=np.nan)
 
     same = np.isclose(widened(first), widened(second), rtol=1e-12, atol=0, equal_nan=True)
-    return ~same.all(axis=tuple(range(1, same.ndim)))
+    return np.asarray(~same.all(axis=tuple(range(1, same.ndim))))

@@ -123,7 +123,7 @@ def explain(error: ValidationError, owner: type[BaseModel]) -> str:
     first = problems[0]
     path = [str(step) for step in first["loc"]]
     table, inner = "", owner.model_fields[path[0]].annotation if len(path) > 1 else None
-    if type(inner) is type(BaseModel) and inner is not None:
+    if isinstance(inner, type(BaseModel)) and issubclass(inner, BaseModel):
         table, owner = path[0], inner
     depth = 2 if table else 1
     key = path[depth - 1]

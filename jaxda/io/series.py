@@ -189,9 +189,9 @@ def _selected(key: Column, lines: np.ndarray, value: float | str) -> np.ndarray:
     """Which of the rows at these lines have this value in the key's column."""
     cells = key.as_text()[np.isin(key.lines, lines)]
     if isinstance(value, str):
-        hits = cells == value
+        hits = np.asarray(cells == value)
     else:
-        hits = pd.to_numeric(cells.str.replace(",", "."), errors="coerce") == value
+        hits = np.asarray(pd.to_numeric(cells.str.replace(",", "."), errors="coerce")) == value
     if not np.any(hits):
         raise InputError(
             f"{key.label}: no row has {value!r} in column {key.name!r}, so select leaves none. "

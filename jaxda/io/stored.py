@@ -46,7 +46,7 @@ def read_result(
         def estimate(prefix: str) -> list[Any]:
             time = file.coords.get(f"{prefix}time", file["time"]).values
             axis = TimeAxis(HostArray(time), state.axis.origin, state.axis.unit)
-            states = dict.fromkeys(("mean", "variance", "ensemble"))
+            states: dict[str, Any] = dict.fromkeys(("mean", "variance", "ensemble"))
             for field in fields:
                 parts = [array(prefix + field + f"_{leaf}" * bool(leaf)) for leaf in leaves]
                 if parts[0] is not None:

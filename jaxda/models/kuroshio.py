@@ -45,10 +45,11 @@ def _station_weights() -> tuple[np.ndarray, float]:
 
     blocks, couplings, source = elliptic()
     size = blocks.shape[1]
-    matrix = block_diag(blocks) + diags_array([couplings.ravel()] * 2, offsets=[size, -size])
+    above = diags_array(couplings.ravel(), offsets=size)
+    matrix = block_diag(blocks) + above + above.T
     pick = np.zeros(source.T.shape)
     pick[STATION[1] - 1, STATION[0] - 1] = 1
-    weights = np.reshape(spsolve(matrix.tocsc(), pick.ravel()), pick.shape).T
+    weights = np.asarray(spsolve(matrix.tocsc(), pick.ravel())).reshape(pick.shape).T
     return weights, float(np.sum(weights * source))
 
 
@@ -121,8 +122,8 @@ class Kuroshio(DifferentialEquation):
     def tendency(self, t: Scalar, x: Vorticity, inputs: Inputs) -> Vorticity:
         x, sea, width = _checked(x, batch=False), basin(), SHAPE[1]
 
-        def constant(field: np.ndarray) -> np.ndarray:
-            return field.astype(x.dtype).ravel()
+        def constant(field: np.ndarray) -> Array:
+            return jnp.asarray(field.ravel(), x.dtype)
 
         # On the flattened field a neighbour is a fixed distance away, so each stencil is one
         # contiguous loop. What wraps round a side is weighted by zero or cut off.

@@ -143,6 +143,7 @@ class Luminance(GaussianObserver):
 
     def predict(self, t: Scalar, x: State, inputs: Inputs) -> Float[Array, " p"]:
         step = self.displacement(t, x, inputs)
+        assert inputs is not None  # or displacement would have refused
         at = pixels.pixel_positions(self.shape, step.dtype) + step
         image = pixels.spline(inputs["next_image"].astype(step.dtype), self.periodic)
         return pixels.sample(image, at, self.periodic).ravel()

@@ -47,8 +47,9 @@ def flow(
     if stack.shape != (count + 1, rows, columns):
         raise InputError(f"images must have shape {(count + 1, rows, columns)}, not {stack.shape}.")
     if pairs is None:
-        pairs = np.linspace(0, count - 1, min(count, _MOST_PANELS)).round().astype(int).tolist()
-    chosen = np.atleast_1d(pairs)
+        chosen = np.linspace(0, count - 1, min(count, _MOST_PANELS)).round().astype(int)
+    else:
+        chosen = np.atleast_1d(pairs)
     if chosen.dtype.kind not in "iu" or not all(0 <= pair < count for pair in chosen):
         raise InputError(f"pairs must be numbers from 0 to {count - 1}, but is {pairs!r}.")
     if titles is not None and len(titles) != count:

@@ -219,8 +219,10 @@ def _run(
             column = column.at[first].set(start[0], mode="drop").at[inner].set(middle, mode="drop")
             return column.at[done + cycle.steps].set(end)
 
+        start, end = after.belief.oldest(1), after.belief.present()
         table = PathMoments(
-            *map(write, table, after.belief.oldest(1), between, after.belief.present())
+            write(table.mean, start.mean, between.mean, end.mean),
+            write(table.variance, start.variance, between.variance, end.variance),
         )
         failed = (record.fault == 0) & ~all_finite(between.mean + between.variance + ess)
         fault = jnp.where(failed, jnp.int32(Fault.FORECAST), record.fault)

@@ -162,7 +162,7 @@ class Action(eqx.Module):
 
         # The reverse pass then keeps one state a block, and one block's intermediate values.
         block = jax.checkpoint(block) if shape[0] > 1 else block  # pyright: ignore
-        rows = self.steps, noise.reshape(*shape, noise.shape[1]), reading.picks
+        rows = self.steps, noise.reshape(*shape, noise.shape[1]), jnp.asarray(reading.picks)
         picked = lax.scan(block, recent, rows)[1]
         return jnp.concatenate([recent[-1:], lax.collapse(picked, 0, 2)])[reading.places]
 

@@ -64,7 +64,7 @@ def descend(
         extra = {"value": best.action, "grad": gradient, "value_fn": cost}
         with jax.numpy_dtype_promotion("standard"):  # optax's line search mixes types
             updates, state = optimizer.update(gradient, state, best.controls, **extra)
-        controls = best.controls + updates.astype(start.dtype)
+        controls = best.controls + jnp.asarray(updates, start.dtype)
         if (search := optax.tree.get(state, "ScaleByZoomLinesearchState")) is not None:
             value, gradient, trials = search.value, search.grad, search.info.num_linesearch_steps
         else:

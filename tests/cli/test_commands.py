@@ -41,7 +41,7 @@ def test_reproduce_sets_our_figures_beside_the_published_ones(command, tmp_path)
     code, out, _ = command("reproduce", *arguments)
     assert code == 0
     departures = [float(word[:-1]) for word in out.split() if word.endswith("%")]
-    assert len(departures) == 3
+    assert len(departures) == 5
     assert max(map(abs, departures)) < 50  # short runs; a filter that lost track is 1000% off
     assert "<svg" in (tmp_path / "a.svg").read_text()
 

@@ -23,7 +23,8 @@ Fields = Float[Array, "3 H W"]
 
 def _padded(size: int) -> int:
     """Room for the field to come round from one edge to the other, in an even, fast length."""
-    return 2 * next_fast_len(math.ceil((size + max(size / 4, 16)) / 2), real=True)
+    half = math.ceil((size + max(size / 4, 16)) / 2)
+    return 2 * (next_fast_len(half, real=True) or half)
 
 
 def power(modes: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
