@@ -3,6 +3,8 @@
 python benchmarks/against_exact_laws.py
 """
 
+from itertools import product
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,12 +88,13 @@ def linear_sde():
     )
     _, observations = da.simulate(model, 0.8 * np.arange(1, 5), key=0)
     exact = da.smooth_trajectories(model, observations, da.Kalman())
-    print("\nBridges against RTS, RMS over steps | mean, in std | variance, relative | largest z")
-    for method in (da.ParticleFilter(), da.WEnKF(), da.WETKF(1.2), da.ControlledPF(2)):
+    print("\nAgainst RTS, RMS over steps | bridges | mean, in std | variance, relative | largest z")
+    methods = da.ParticleFilter(), da.WEnKF(), da.WETKF(1.2), da.ControlledPF(2)
+    for method, bridges in product(methods, (30, 300)):
 
-        def run(key, method=method):
+        def run(key, method=method, bridges=bridges):
             paths = da.smooth_bridges(
-                model, observations, method, members=500, bridges=30, key=key, throw=False
+                model, observations, method, members=500, bridges=bridges, key=key, throw=False
             )
             misses = (paths.mean - exact.mean) / exact.std, paths.variance / exact.variance - 1
             return jnp.stack(misses)
@@ -100,7 +103,7 @@ def linear_sde():
         bias, error = runs.mean(axis=0), runs.std(axis=0, ddof=1) / REPEATS**0.5
         mean, variance = np.sqrt(np.mean(bias**2, axis=(1, 2)))
         largest = np.abs(bias / error).max()
-        print(f"{type(method).__name__} | {mean:.3f} | {variance:.3f} | {largest:.1f}")
+        print(f"{type(method).__name__} | {bridges} | {mean:.3f} | {variance:.3f} | {largest:.1f}")
 
 
 if __name__ == "__main__":
