@@ -2,7 +2,7 @@
 
     pip install ".[benchmark]" && python benchmarks/run.py
 
-A whole run rewrites its tables in docs/benchmarks.md and the figure there; part of one only prints.
+Each table that it completes replaces the one in docs/benchmarks.md, with the figure there.
 The JAX libraries use a GPU if JAX finds one.
 """
 
@@ -56,17 +56,17 @@ def main():
     versions = {f"{o.library} {o.version}" for _, all in contests for o in all[1:]}
     peers = sorted(version for version in versions if not version.startswith("numpy"))
     machine = ", ".join([describe_machine(), *peers])
-    sections = {"peers": f"{machine}.\n\n{report.peers_table(contests)}"}
-    print(sections["peers"], flush=True)
+    table = f"{machine}.\n\n{report.peers_table(contests)}"
+    print(table, flush=True)
+    if len(cases) == len(AGAINST_PEERS):
+        report.replace_section(DOCS / "benchmarks.md", "peers", table)
+        report.peers_figure(contests).savefig(DOCS / "figures" / "speed.png", dpi=110)
     for size in (size for size in SCALING if size in chosen):
         # One record of the largest takes as long as all the rest together.
         scaled = [measure(case, 1 if case.variables > 10**5 else 3) for case in SCALING[size]]
-        sections[size] = report.scaling_table(size, scaled)
-        print(f"\n{sections[size]}", flush=True)
-    if not options.only:
-        for name, text in sections.items():
-            report.replace_section(DOCS / "benchmarks.md", name, text)
-        report.peers_figure(contests).savefig(DOCS / "figures" / "speed.png", dpi=110)
+        table = report.scaling_table(size, scaled)
+        print(f"\n{table}", flush=True)
+        report.replace_section(DOCS / "benchmarks.md", size, table)
 
 
 if __name__ == "__main__":
