@@ -54,7 +54,7 @@ def peers_figure(contests):
     for row, (_, outcomes) in enumerate(contests):
         times = [1e6 * outcome.per_cycle for outcome in outcomes]
         panel.plot([min(times), max(times)], [row, row], color="0.85", linewidth=3, zorder=0)
-        for rank, index in enumerate(np.argsort(times)):
+        for rank, index in enumerate(np.argsort(times).tolist()):
             name, time = outcomes[index].library, times[index]
             color = _COLORS.get(name, canvas.BLUE)
             ratio = f" {time / times[0]:.{0 if time > 10 * times[0] else 1}f}x" * (index > 0)
