@@ -59,19 +59,21 @@ def peers_figure(contests):
             color = _COLORS.get(name, canvas.BLUE)
             ratio = f" {time / times[0]:.{0 if time > 10 * times[0] else 1}f}x" * (index > 0)
             panel.plot(time, row, "o", color=color, markersize=8)
+            # Labels go above and below in turn; two on one side lean away from each other.
+            align = "right" if rank + 2 < len(times) else "left" if rank > 1 else "center"
             panel.annotate(
                 NAMES.get(name, name) + ratio,
                 (time, row),
-                (0, -14 if rank % 2 else 7),
+                ({"right": 10, "left": -10, "center": 0}[align], -14 if rank % 2 else 7),
                 textcoords="offset points",
-                ha="center",
+                ha=align,
                 color=color,
                 fontsize="small",
             )
     panel.set_yticks(range(len(contests)), [case.label for case, _ in contests])
     panel.set(xscale="log", xlabel="microseconds a cycle, after compilation (lower is faster)")
     panel.set_ylim(len(contests) - 0.4, -0.6)
-    panel.margins(x=0.1)
+    panel.margins(x=0.18)
     return figure
 
 
