@@ -38,8 +38,11 @@ def standard_normal(
         u = apart(lambda: _uniform(_threefry(jax.random.key_data(key), shape)))
         logarithm = apart(lambda: _log((1 - u) * (1 + u)))
         coefficients, offset, scale = _quantile_series()
+        # Dividing by a root would become rsqrt, which XLA vectorises only with AVX-512.
         return apart(
-            lambda: u * _polynomial(coefficients, offset + scale / jnp.sqrt(_SHIFT - logarithm))
+            lambda: (
+                u * _polynomial(coefficients, offset + jnp.sqrt(scale**2 / (_SHIFT - logarithm)))
+            )
         )
 
     usual = jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
