@@ -19,3 +19,8 @@ def computed_once(compute: Callable[[], T], always: Bool[Array, ""]) -> T:
     return lax.cond(
         always, lambda: compute(), lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
     )
+
+
+def kept(values: Array) -> Array:
+    """The same finite values. XLA repeats cheap work for each reader, but never a division."""
+    return values / lax.stop_gradient(1 + 0 * values)

@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxda.core import lapack
+from jaxda.core import fusion, lapack
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -141,7 +141,7 @@ def _iterated_inverse_root(gram: Float[Array, "n n *batch"]) -> Float[Array, "n 
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         rest, inverse, step, bottom = carry
-        rest = _product(step, lax.optimization_barrier(_product(step, rest)))
+        rest = _product(step, fusion.kept(_product(step, rest)))
         step, bottom = step_for(rest, bottom)
         return rest, _product(step, inverse), step, bottom
 

@@ -14,6 +14,7 @@ from jaxda.core.arguments import hyperparameter, optional_hyperparameter
 from jaxda.core.block_tridiagonal import BlockTridiagonal
 from jaxda.core.bounds import PHYSICAL, with_fields
 from jaxda.core.errors import InputError
+from jaxda.core.fusion import kept
 from jaxda.core.grid import Grid
 from jaxda.core.layout import Inputs, Layout, Scalar
 from jaxda.core.linalg import full_precision
@@ -131,11 +132,11 @@ class Kuroshio(DifferentialEquation):
             ways = (width, -width, 1, -1)
             return [flat[margin + way : len(flat) - margin + way] for way in ways]
 
-        padded = _kept(jnp.pad(self._streamfunction(x).ravel(), width))
+        padded = kept(jnp.pad(self._streamfunction(x).ravel(), width))
         psi, around = padded[width:-width], shifted(padded, width)
         z = jnp.pad(jnp.where(sea.wet[INTERIOR], x, 0), 1).ravel()
         z += sum(constant(w) * (near - psi) for w, near in zip(sea.walls, around, strict=True))
-        z = _kept(z)
+        z = kept(z)
         u = constant(sea.speed) * (around[1] - around[0])
         v = constant(sea.speed) * (around[2] - around[3])
 
@@ -146,15 +147,10 @@ class Kuroshio(DifferentialEquation):
         stretching = constant(sea.stretching[0]) * u + constant(sea.stretching[1]) * v
         laplacian = (sum(shifted(z, width)) - 4 * z[inner]) / SPACING**2
         rate = self.viscosity.astype(x.dtype) * laplacian - advection - stretching[inner]
-        return _kept(constant(DAY * sea.wet)[inner] * rate).reshape(-1, width)[:, 1:-1]
+        return kept(constant(DAY * sea.wet)[inner] * rate).reshape(-1, width)[:, 1:-1]
 
     def diffuse(self, t: Scalar, x: Vorticity, inputs: Inputs, shock: Vorticity) -> Vorticity:
         return jnp.where(basin().wet[INTERIOR], _checked(shock, batch=False), 0)
-
-
-def _kept(field: Array) -> Array:
-    """The same values. XLA repeats cheap work in each stencil that reads it, but no division."""
-    return field / lax.stop_gradient(1 + 0 * field)
 
 
 def _checked(state: Any, batch: bool = True) -> Array:
