@@ -14,7 +14,7 @@ from jaxda.core.arguments import hyperparameter, optional_hyperparameter
 from jaxda.core.block_tridiagonal import BlockTridiagonal
 from jaxda.core.bounds import PHYSICAL, with_fields
 from jaxda.core.errors import InputError
-from jaxda.core.fusion import kept
+from jaxda.core.fusion import kept, stored
 from jaxda.core.grid import Grid
 from jaxda.core.layout import Inputs, Layout, Scalar
 from jaxda.core.linalg import full_precision
@@ -134,7 +134,7 @@ class Kuroshio(DifferentialEquation):
 
         padded = kept(jnp.pad(self._streamfunction(x).ravel(), width))
         psi, around = padded[width:-width], shifted(padded, width)
-        z = jnp.pad(jnp.where(sea.wet[INTERIOR], x, 0), 1).ravel()
+        z = stored(jnp.pad(jnp.where(sea.wet[INTERIOR], x, 0), 1).ravel(), t)
         z += sum(constant(w) * (near - psi) for w, near in zip(sea.walls, around, strict=True))
         z = kept(z)
         u = constant(sea.speed) * (around[1] - around[0])
@@ -147,7 +147,8 @@ class Kuroshio(DifferentialEquation):
         stretching = constant(sea.stretching[0]) * u + constant(sea.stretching[1]) * v
         laplacian = (sum(shifted(z, width)) - 4 * z[inner]) / SPACING**2
         rate = self.viscosity.astype(x.dtype) * laplacian - advection - stretching[inner]
-        return kept(constant(DAY * sea.wet)[inner] * rate).reshape(-1, width)[:, 1:-1]
+        rate = stored(kept(constant(DAY * sea.wet)[inner] * rate), t)
+        return rate.reshape(-1, width)[:, 1:-1]
 
     def diffuse(self, t: Scalar, x: Vorticity, inputs: Inputs, shock: Vorticity) -> Vorticity:
         return jnp.where(basin().wet[INTERIOR], _checked(shock, batch=False), 0)
