@@ -70,9 +70,10 @@ def _identity_like(matrix: Float[Array, "n n *batch"]) -> Float[Array, "n n *bat
     return (rows == columns).astype(matrix.dtype)
 
 
-def _product(
+def square_product(
     a: Float[Array, "n n *batch"], b: Float[Array, "n n *batch"]
 ) -> Float[Array, "n n *batch"]:
+    """a b. Only tiny matrices may have a batch."""
     if len(a) > _FUSED_PRODUCT_SIZE:
         return a @ b
     first, *rest = (a[:, k, None] * b[None, k, :] for k in range(len(a)))
@@ -141,9 +142,9 @@ def _iterated_inverse_root(gram: Float[Array, "n n *batch"]) -> Float[Array, "n 
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         rest, inverse, step, bottom = carry
-        rest = _product(step, fusion.kept(_product(step, rest)))
+        rest = square_product(step, fusion.kept(square_product(step, rest)))
         step, bottom = step_for(rest, bottom)
-        return rest, _product(step, inverse), step, bottom
+        return rest, square_product(step, inverse), step, bottom
 
     rest = (identity + gram) / top
     step, bottom = step_for(rest, jnp.where(too_stiff, 1, lax.rsqrt(top)))

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxda.core.layout import Inputs
-from jaxda.core.linalg import compress_factor, full_precision
+from jaxda.core.linalg import compress_factor, full_precision, square_product
 from jaxda.core.problem import Problem
 from jaxda.core.schedule import Cycle, Stepping
 from jaxda.filters.method import Belief, Marginal, Window, all_finite
@@ -43,7 +43,7 @@ def square_factor(factor: Float[Array, "n k"]) -> Float[Array, "n n"]:
 
 @full_precision
 def gaussian_marginal(mean: Float[Array, " n"], factor: Float[Array, "n n"]) -> Marginal:
-    return Marginal(mean, jnp.sum(factor**2, axis=1), covariance=factor @ factor.T)
+    return Marginal(mean, jnp.sum(factor**2, axis=1), covariance=square_product(factor, factor.T))
 
 
 class GaussianBelief(Belief):
@@ -91,11 +91,13 @@ class GaussianBelief(Belief):
     def oldest(self, count: int) -> Marginal:
         def step_back(later: tuple[Array, Array], link: _Link) -> tuple[tuple, tuple]:
             center = link.shift + link.gain @ later[0]
-            spread = square_factor(jnp.hstack([link.gain @ later[1], link.residual]))
+            spread = square_factor(jnp.hstack([square_product(link.gain, later[1]), link.residual]))
             return (center, spread), (center, spread)
 
         def smoothed(link: _Link, center: Array, spread: Array) -> Marginal:
-            return gaussian_marginal(link.mean + link.factor @ center, link.factor @ spread)
+            return gaussian_marginal(
+                link.mean + link.factor @ center, square_product(link.factor, spread)
+            )
 
         standard = jnp.zeros_like(self.mean), jnp.eye(len(self.mean), dtype=self.mean.dtype)
         links = self._in_order()
@@ -163,12 +165,13 @@ class GaussianBelief(Belief):
         links, newest = self.links, self.newest
         if self.lag:
             gain = links.gain[newest]
+            # A fused product would read the ring while it is written, and so make XLA copy it.
             links = links._replace(
                 shift=_put(newest, links.shift, links.shift[newest] + gain @ shift),
                 gain=_put(newest, links.gain, gain @ spread),
             )
         mean = self.mean + self.factor @ shift
-        return replace(self, mean=mean, factor=self.factor @ spread, links=links)
+        return replace(self, mean=mean, factor=square_product(self.factor, spread), links=links)
 
     def is_finite(self) -> Bool[Array, ""]:
         return all_finite(self.mean) & all_finite(self.factor)
