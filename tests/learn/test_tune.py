@@ -229,7 +229,7 @@ def test_bounds_hold_at_every_coordinate(seed):
     values = {}
     for parameter in chosen:
         coordinates = chart(parameter, float)
-        if parameter.path != "method.rejuvenation":  # which starts switched off
+        if not parameter.path.endswith(("rejuvenation", "relaxation")):  # which start switched off
             assert_allclose(coordinates(0 * coordinates.origin), parameter.value, atol=1e-12)
         values[parameter.path] = coordinates(rng.normal(0, 2, parameter.value.shape))
     model, method = parts.with_values(values)
@@ -260,7 +260,7 @@ def test_a_networks_weights_are_named_by_its_path():
         (
             {"parameters": "model.dynamics.dt"},
             "not a continuous parameter.*can be tuned: method.inflation, method.rejuvenation, "
-            "model.dynamics.sigma",
+            "method.relaxation, model.dynamics.sigma",
         ),
         ({"parameters": "method.rotate"}, "not a continuous parameter"),
         ({"parameters": "dynamics.noise"}, "switched off"),

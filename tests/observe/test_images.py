@@ -24,7 +24,9 @@ def test_sampling_equals_scipys_cubic_spline(periodic):
     at = 3 * at - 20 if periodic else at
     ours = jax.jit(lambda x: pixels.sample(pixels.spline(x, periodic), at, periodic))(image)
     mode = "grid-wrap" if periodic else "mirror"
-    np.testing.assert_allclose(ours, ndimage.map_coordinates(image, at[::-1], mode=mode), atol=1e-4)
+    theirs = ndimage.map_coordinates(image, at[::-1], mode=mode)
+    # Our filter stops after 8 taps each way, which leaves out 4e-5 of its weight over both axes.
+    np.testing.assert_allclose(ours, theirs, atol=5e-5 * np.abs(image).max())
 
 
 def test_lucas_kanade_finds_a_flow_and_doubts_what_is_hidden():

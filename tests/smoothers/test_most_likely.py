@@ -65,7 +65,8 @@ SUMMIT = da.Observations([8.0], [0.0])
 
 def test_the_action_of_climbing_a_barrier_is_twice_its_height_over_the_noise():
     def climb(noise):
-        path = da.most_likely_path(crossing(noise), SUMMIT, tolerance=1e-12)
+        # When to climb barely matters, so the valley is flat: about 2,000 iterations.
+        path = da.most_likely_path(crossing(noise), SUMMIT, tolerance=1e-12, max_iterations=5000)
         return path.action, path.states[120, 0]
 
     def with_derivatives(noise):
