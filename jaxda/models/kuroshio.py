@@ -111,14 +111,17 @@ class Kuroshio(DifferentialEquation):
     def _calm(self) -> "Kuroshio":
         return with_fields(self, noise=None, dt=_SPIN_UP[0])
 
-    def _streamfunction(self, z: Vorticity) -> Float[Array, "35 75"]:
+    def _streamfunction(self, z: Vorticity, margin: int = 0) -> Float[Array, "rows 75"]:
+        """With `margin` rows of zeros to the south and north."""
         (solver, source), sea, inflow = _solver(), basin(), self.inflow.astype(z.dtype)
         rhs = jnp.where(sea.wet[INTERIOR], z + inflow * source.astype(z.dtype), 0)
-        columns = solver.solve(rhs.T)
+        inside = solver.solve(rhs.T).T
         # The west side copies the first column; `coast` holds whatever is prescribed.
-        columns = jnp.pad(jnp.concatenate([columns[:1], columns]), ((0, 1), (1, 1)))
         coast = np.hstack([sea.coast[:, 1:2], sea.coast[:, 1:]])
-        return columns.T + inflow * coast.astype(z.dtype)
+        field = inflow * np.pad(coast, ((margin, margin), (0, 0))).astype(z.dtype)
+        inside += inflow * coast[INTERIOR].astype(z.dtype)
+        field = lax.dynamic_update_slice(field, inside, (1 + margin, 1))
+        return lax.dynamic_update_slice(field, inside[:, :1], (1 + margin, 0))
 
     def tendency(self, t: Scalar, x: Vorticity, inputs: Inputs) -> Vorticity:
         x, sea, width = _checked(x, batch=False), basin(), SHAPE[1]
@@ -132,9 +135,12 @@ class Kuroshio(DifferentialEquation):
             ways = (width, -width, 1, -1)
             return [flat[margin + way : len(flat) - margin + way] for way in ways]
 
-        padded = kept(jnp.pad(self._streamfunction(x).ravel(), width))
+        padded = stored(self._streamfunction(x, margin=1), t).ravel()
         psi, around = padded[width:-width], shifted(padded, width)
-        z = stored(jnp.pad(jnp.where(sea.wet[INTERIOR], x, 0), 1).ravel(), t)
+        # Copying into a blank is quicker than padding, which XLA would make of constant zeros.
+        blank = jnp.full(SHAPE, 0 * t, x.dtype)
+        z = lax.dynamic_update_slice(blank, jnp.where(sea.wet[INTERIOR], x, 0), (1, 1))
+        z = stored(z, t).ravel()
         z += sum(constant(w) * (near - psi) for w, near in zip(sea.walls, around, strict=True))
         z = kept(z)
         u = constant(sea.speed) * (around[1] - around[0])
