@@ -5,20 +5,42 @@ import warnings
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from jaxda import __version__
 from jaxda.cli import analyze, demo, example, fill, flow, reproduce, run, tune
 from jaxda.errors import AssimilationWarning, JaxdaError
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.command()(demo.demo)
-app.command()(example.example)
-app.command()(analyze.analyze)
-app.command()(run.run)
-app.command()(tune.tune)
-app.command()(fill.fill)
-app.command()(flow.flow)
-app.command()(reproduce.reproduce)
+
+class _PlainFlags:
+    """Typer would show a flag as taking a `<bool>`, though it takes nothing."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        params = super().get_params(ctx)  # pyright: ignore[reportAttributeAccessIssue]
+        for param in params:
+            if getattr(param, "is_flag", False):
+                param.metavar = ""
+        return params
+
+
+class _Command(_PlainFlags, TyperCommand): ...
+
+
+class _Group(_PlainFlags, TyperGroup): ...
+
+
+app = typer.Typer(
+    cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
+_command = app.command(cls=_Command)
+_command(demo.demo)
+_command(example.example)
+_command(analyze.analyze)
+_command(run.run)
+_command(tune.tune)
+_command(fill.fill)
+_command(flow.flow)
+_command(reproduce.reproduce)
 
 
 def _print_version(asked: bool) -> None:

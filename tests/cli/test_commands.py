@@ -20,6 +20,12 @@ def test_help_imports_no_numerical_library():
     assert not imported & {"jax", "numpy", "pandas", "matplotlib"}
 
 
+@pytest.mark.parametrize("name", [[], ["analyze"], ["fill"]])
+def test_help_shows_no_value_for_a_flag(command, name):
+    text = command(*name, "--help")[1]
+    assert ("--help" in text, "bool" in text.lower()) == (True, False)
+
+
 @pytest.mark.slow
 def test_demo_shows_that_smoothing_beats_filtering(command, tmp_path):
     code, out, _ = command("demo", "--out", tmp_path / "demo.png")
