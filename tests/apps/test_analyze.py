@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxda as da
 from jaxda.apps.analyze import tiles
+from jaxda.core.grids.directions import period_of
 from tests import earth
 from tests.earth import LETKF, assert_same, globe, layered, layered_reports, letkf, reports
 
@@ -161,6 +162,46 @@ def test_directions_wrap():
     assert ((north.ensemble["t"] >= 0) & (north.ensemble["t"] <= 360)).all()
 
 
+DIRECTIONS = {
+    "compass": (360, lambda t, x, inputs: jnp.degrees(jnp.arctan2(x["t"], x["q"])) % 360),
+    "radians": (2 * np.pi, lambda t, x, inputs: jnp.arctan2(x["t"], x["q"])),
+}
+
+
+@pytest.mark.parametrize("name", DIRECTIONS)
+def test_turning_the_wind_turns_the_analysis_by_an_operators_directions(name):
+    (period, operator), rng = DIRECTIONS[name], np.random.default_rng(0)
+    wind = 8 + globe()["q"] + 1j * (globe()["t"] - 280)
+    table = reports(12, names=["d"]).assign(error=period / 72)
+
+    def analysis(share):
+        turn = np.exp(2j * np.pi * share)
+        prior = xr.Dataset({"q": (wind * turn).real, "t": (wind * turn).imag})
+        own = table.assign(value=period * (share + table["value"] / 50) % period)
+        found = da.analyze(prior, own, LETKF, operators={"d": operator})
+        assert set(found.feedback["flag"]) == {"used"}
+        assert "gives an angle" in found.notes[0]
+        return (found.ensemble["q"] + 1j * found.ensemble["t"]) / turn
+
+    expected = analysis(0.25)  # where no member is near a seam
+    for share in (0, 0.5, *rng.uniform(size=2)):
+        assert_allclose(analysis(share), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("operator", "periods", "period"),
+    [
+        (lambda x: x[0] + 10, [360], 360),
+        (lambda x: (270 - jnp.degrees(jnp.arctan2(x[0] - 20, x[1]))) % 360, [0, 0], 360),
+        (lambda x: x[1] * jnp.cos(jnp.radians(x[0])), [360, 0], 0),
+        (lambda x: 180 * jnp.cos(jnp.arctan2(x[0], x[1])), [0, 0], 0),
+        (lambda x: jnp.clip(x[0], 0, 360), [0], 0),
+    ],
+)
+def test_only_an_operator_with_a_seam_is_a_direction(operator, periods, period):
+    assert period_of(operator, periods) == period
+
+
 TAPER = da.GaspariCohn("1500km", vertical="0.5lnp")
 
 
@@ -294,7 +335,7 @@ def test_float32_keeps_the_digits_of_a_large_mean():
         ({"prior": globe().drop_vars("lat")}, "latitude"),
         ({"prior": globe().where(lambda d: (d["member"] != 2) | (d["lat"] != 0))}, "member 2"),
         ({"prior": globe().expand_dims(time=2)}, "Select one"),
-        ({"table": reports(names=("t", "qq"))}, "'qq', which is unknown.*Did you mean 'q'"),
+        ({"table": reports(names=["qq"])}, "'qq', which is unknown.*Did you mean 'q'"),
         ({"table": reports().drop(columns="error")}, "no column 'error'"),
         ({"thin": 50}, "needs its unit"),
     ],

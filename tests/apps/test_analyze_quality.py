@@ -111,3 +111,36 @@ def test_levels_in_other_units_are_converted():
     pascals = table.assign(level=100 * table["level"]).rename(columns={"level": "level (Pa)"})
     found = da.analyze(layered(), pascals, LETKF).feedback
     assert_allclose(found["prior_mean"], earth.interpolated(layered(), table).mean(axis=0))
+
+
+def test_an_unknown_type_is_flagged_and_the_rest_are_analysed():
+    table = reports(names=("t", "qq", "q"))
+    with pytest.warns(da.AssimilationWarning, match="'qq', which is unknown.*Did you mean 'q'"):
+        found = da.analyze(globe(), table, LETKF)
+    assert list(found.feedback["flag"]) == ["used", "unknown_variable", "used"] * 10
+    assert_same(found.ensemble, letkf(globe(), table.query("variable != 'qq'")))
+
+
+@pytest.mark.parametrize("separator", [",", ";", " "])
+def test_a_whole_row_is_a_report_whatever_its_label(separator, tmp_path):
+    labels = ["#1", "A", "%2", "//3", "#12"]
+    table = reports(len(labels)).assign(station=labels).set_index("station")
+    lines = table.to_csv(sep=separator).splitlines()
+    lines.insert(3, "# moved, in May, to 12, 13, 14, we think".replace(",", separator))
+    (tmp_path / "reports.csv").write_text("\n".join(lines))
+    found = da.analyze(globe(), tmp_path / "reports.csv", LETKF)
+    assert list(found.feedback["station"]) == labels
+    assert_same(found.ensemble, letkf(globe(), table))
+
+
+def test_rows_with_little_or_nothing_in_them_get_a_flag(tmp_path):
+    rows = ["A,,,t,,,", "B,10,20,t,280,1,1", "C,,,,,,", "D,20,20,t,280,1,maybe", "E,0,0,q,0,1,1"]
+    (tmp_path / "r.csv").write_text("\n".join(["station,lat,lon,variable,value,error,use", *rows]))
+    with pytest.warns(da.AssimilationWarning, match="'maybe'.*are passive"):
+        flags = da.analyze(globe(), tmp_path / "r.csv", LETKF).feedback["flag"]
+    assert list(flags) == ["no_position", "used", "no_position", "passive", "used"]
+
+
+def test_a_row_that_starts_with_a_number_can_still_be_commented_out(tmp_path):
+    (tmp_path / "r.csv").write_text("lat,lon,variable,value,error\n0,0,q,0,1\n#9,9,q,0,1\n")
+    assert len(da.analyze(globe(), tmp_path / "r.csv", LETKF).feedback) == 1

@@ -115,9 +115,10 @@ class Analysis:
             )  # pyright: ignore
         for part, slabs, columns, change in own.update.moves(state, method, values, errors):
             fixed = np.broadcast_to(state.fixed[part.name][slabs, columns], change.shape)
-            stacks[part.name] = (
-                stacks[part.name].at[:, slabs, columns].add(jnp.where(fixed, 0, change))
-            )
+            old = stacks[part.name][:, slabs, columns]
+            limits = (None, None) if part.period else state.limits[part.name]
+            new = jnp.where(fixed, old, jnp.clip(old + change, *limits))
+            stacks[part.name] = stacks[part.name].at[:, slabs, columns].set(new)
 
         sampling, members = own.update.sampling, state.members
         flat = jnp.hstack([stacks[part.name].reshape(members, -1) for part in state.fields])

@@ -26,7 +26,7 @@ from jaxda.core.grids.sampling import Sampling, plan_sampling
 from jaxda.core.grids.sphere import kilometers
 from jaxda.core.results.feedback import Feedback, Flag
 from jaxda.errors import AssimilationWarning, DivergenceError, InputError
-from jaxda.io.grids.ensemble_writing import as_dataset
+from jaxda.io.grids.ensemble_writing import as_dataset, opened
 from jaxda.io.grids.ensembles import open_ensemble
 from jaxda.io.tables.reports import ReportTable, read_options, read_table
 from jaxda.localization.sites import Rules
@@ -108,7 +108,9 @@ def analyze(
         return plan_sampling(grid, fields, *where, operators, angles, reports.level_units)
 
     # A row of each type shows what would be refused, before the ensemble is read.
-    plan(fields, np.unique(np.strings.add(names, np.isnan(reports.levels).astype(str)), True)[1])
+    samples = np.unique(np.strings.add(names, np.isnan(reports.levels).astype(str)), True)[1]
+    with warnings.catch_warnings(action="ignore", category=AssimilationWarning):
+        plan(fields, samples)
     for taper in tapers_in(method):
         Rules.of(taper, grid, fields, known)
     outputs = None if out is None else Outputs.of(out, ensemble, table)
@@ -146,26 +148,35 @@ def analyze(
     )
     files = () if outputs is None else (*outputs.files, outputs.feedback)
     summary = summarize(reports, names, screened, before, after)
-    return Analysis(feedback, summary, files, reports.notes, workings)
+    notes = [
+        f"the operator of {kind.name!r} gives an angle, with a full turn of {kind.period:.4g}"
+        for kind in sampling.types
+        if kind.operator and kind.period and kind.name not in dict(observer.angles)
+    ]
+    return Analysis(feedback, summary, files, (*reports.notes, *notes), workings)
 
 
 def _spelled_as(known: Sequence[str], given: np.ndarray) -> np.ndarray:
-    """The types, in the prior's own capitals. A row with none is flagged, under the first."""
+    """Each row's type, in the capitals that the prior gives it.
+
+    A row that names no type is flagged later, and is counted under the table's first type.
+    """
     distinct, codes = np.unique(given, return_inverse=True)
     folded = [name.casefold() for name in known]
     names = [
         known[folded.index(name.casefold())] if folded.count(name.casefold()) == 1 else name
         for name in distinct.tolist()
     ]
-    first = next(filter(None, names), known[0])
+    first = next((name for name in names if name in known), max(names) or known[0])
     return np.array([name or first for name in names])[codes]
 
 
 def _apply(
     state: State, moves: Callable[..., Iterator[Move]], label: str, shown: bool
 ) -> dict[str, np.ndarray]:
-    """Add the moves to the stacks, and give each field's mean one."""
+    """Add the moves to the members, and give the change in each field's mean."""
     increments = {field.name: np.zeros(field.shape, np.float32) for field in state.fields}
+    beyond = dict.fromkeys(increments, 0)
     total, done = sum(field.size for field in state.fields), 0
     with progress_bar(label, total, shown) as bar:
 
@@ -185,9 +196,21 @@ def _apply(
             if field.period:
                 low = -field.period / 2 if name in state.signed else 0.0
                 values = np.where(change == 0, values, wrapped(values, field.period, low))
+            low, high = state.limits[name]
+            if (outside := (change != 0) & ((values < low) | (values > high))).any():
+                held = np.where(outside, values.clip(low, high), values)
+                change, values = change + np.where(outside, held - values, 0), held
+                beyond[name] += int(outside.sum())
             state.stacks[name][:, slabs, columns] = values
             increments[name][slabs, columns] = change.mean(axis=0)
         show(bar, total)
+    for name in filter(beyond.get, beyond):
+        warnings.warn(
+            f"{beyond[name]} analysed values of {name!r} lay beyond the valid range that it "
+            "declares, where they would read as missing. They are set to the range's end.",
+            AssimilationWarning,
+            stacklevel=3,
+        )
     return {f.name: np.where(f.is_land(), np.nan, increments[f.name]) for f in state.fields}
 
 
@@ -208,5 +231,5 @@ def _feedback(
 
 def _reopened(files: Sequence[Path], member_dim: str | None) -> xr.Dataset:
     if len(files) == 1:
-        return xr.open_dataset(files[0])
+        return opened(files[0])
     return as_dataset(open_ensemble(list(files), member_dim), {})

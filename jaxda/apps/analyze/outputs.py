@@ -2,17 +2,17 @@
 
 import os
 from collections.abc import Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from jaxda.core.results.safe_writing import check_outputs, netcdf_errors, replacing
+from jaxda.core.results.safe_writing import check_outputs, netcdf_errors
 from jaxda.errors import InputError
 from jaxda.io.grids.ensemble_writing import as_dataset, write_copy, write_joined
 from jaxda.io.grids.ensembles import Ensemble
+from jaxda.io.grids.file_sets import NOTICE_ENDING, replacing_all
 from jaxda.io.tables.reports import write_table
 
 NETCDF_SUFFIXES = ".nc", ".nc4", ".cdf", ".netcdf"
@@ -32,6 +32,7 @@ class Outputs:
 
     files: tuple[Path, ...]
     feedback: Path
+    notice: Path  # which is there only while the files are being replaced
 
     @staticmethod
     def of(out: Any, ensemble: Ensemble, table: Any) -> "Outputs":
@@ -55,15 +56,16 @@ class Outputs:
             raise InputError(f"out must be a netCDF file that ends in .nc, or a folder, not {out}.")
         sources = [getattr(part.source, "encoding", {}).get("source") for part in ensemble.parts]
         read = [Path(path) for path in (table, *sources) if isinstance(path, str | os.PathLike)]
-        outputs = Outputs(tuple(files), beside(out, ".feedback.csv"))
+        outputs = Outputs(tuple(files), beside(out, ".feedback.csv"), beside(out, NOTICE_ENDING))
         check_outputs([*files, outputs.feedback], [*inputs, *read])
         return outputs
 
     def write(self, ensemble: Ensemble, stacks: Mapping[str, Any], feedback: pd.DataFrame) -> None:
-        with ExitStack() as pending:
-            write_table(feedback, pending.enter_context(replacing(self.feedback)))
-            for path, (part, start) in zip(self.files, ensemble.spans(), strict=False):
-                draft = pending.enter_context(replacing(path))
+        with replacing_all([*self.files, self.feedback], self.notice) as drafts:
+            write_table(feedback, drafts[-1])
+            for path, draft, (part, start) in zip(
+                self.files, drafts, ensemble.spans(), strict=False
+            ):
                 with netcdf_errors(path):
                     if len(ensemble.paths) < len(ensemble.parts):
                         as_dataset(ensemble, stacks).to_netcdf(draft, engine="netcdf4")

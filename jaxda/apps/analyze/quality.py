@@ -16,7 +16,10 @@ from jaxda.localization.sites import Places
 
 
 class Predicted(NamedTuple):
-    """An ensemble's values of the reports. An angle's mean is that of its gathered members."""
+    """What the ensemble predicts for each report, as a mean and each member's departure from it.
+
+    The members of an angle are first brought within half a turn of each other.
+    """
 
     mean: np.ndarray
     anomalies: np.ndarray
@@ -72,7 +75,10 @@ def screen(
     radius: float | None,
     average: bool,
 ) -> Screened:
-    """With a `radius`, reports of one type and level this near are thinned or averaged."""
+    """Flag every report, and choose those that the analysis takes.
+
+    With a `radius`, reports of one type and level that lie this near are thinned or averaged.
+    """
     kinds, heights = np.asarray(sampling.kinds), np.asarray(sampling.heights)
     with np.errstate(all="ignore"):  # of rows that an earlier check has taken out
         surprise = np.abs(prior.departures(table.values)) / np.hypot(prior.spread, table.errors)
@@ -85,7 +91,9 @@ def screen(
         (surprise > (np.inf if gate is None else gate), Flag.GROSS),
     )
     lat, lon = table.positions[:, 0], np.round(table.positions[:, 1] % 360, 9)
-    same = pd.DataFrame(np.c_[kinds, lat, lon, table.levels, table.values, table.use])
+    # Unknown types share one kind, but do not repeat each other.
+    types = np.where(flags == Flag.UNKNOWN_VARIABLE, -1 - pd.factorize(table.variables)[0], kinds)
+    same = pd.DataFrame(np.c_[types, lat, lon, table.levels, table.values, table.use])
     repeated = same.duplicated().to_numpy() & ~np.isnan(lat + lon + table.values)
     # The most precise first. Equals are not ranked by value, which would bias what is kept.
     shuffled = pd.util.hash_array(table.values)  # pyright: ignore
@@ -111,7 +119,11 @@ def screen(
 def _leaders(
     grid: Grid, positions: np.ndarray, kinds: np.ndarray, heights: np.ndarray, radius: float
 ) -> np.ndarray:
-    """In turn, each report that is still free leads those near it. No cells favour a meridian."""
+    """For each report, the one that stands for its cluster.
+
+    The reports are taken in order, and each that is in no cluster yet gathers the free ones within
+    the radius. Boxes of latitude and longitude are not used, because they shrink at the poles.
+    """
     leaders = np.full(len(kinds), -1)
     frame = pd.DataFrame({"kind": kinds, "height": heights})
     for rows in frame.groupby(["kind", "height"], dropna=False).indices.values():

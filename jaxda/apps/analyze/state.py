@@ -1,7 +1,9 @@
-"""The ensemble while it is analysed: a stack for each variable, in memory or in a scratch file.
+"""The working copy of the ensemble, which an analysis reads and updates.
 
-Files are quick to read a member at a time, whatever their chunks and compression, but an analysis
-needs every member of a few columns. The stacks serve both.
+Each variable is copied into a *stack*: an array of shape (members, slabs, columns), in memory or in
+a scratch file. A column is a horizontal position, and a slab is one level of all the columns. The
+copy is needed because a compressed file is quick to read only a member at a time, whereas an
+analysis wants every member of a few columns.
 """
 
 import tempfile
@@ -52,12 +54,13 @@ class Scratch:
 
 @dataclass(frozen=True)
 class State:
-    """Each variable as (members, slabs, columns).
+    """The stack of each variable, and what was learned of its values while they were read.
 
     Attributes:
-        fields: of that shape less the members, with their land.
+        fields: the variables, each of shape (slabs, columns), with their land.
         fixed: the entries that no analysis moves: land, and those with no spread.
         signed: the angles that run from minus half a turn.
+        limits: the valid range that each variable declares, which the analysis must keep to.
     """
 
     members: int
@@ -65,6 +68,7 @@ class State:
     stacks: Mapping[str, Any]
     fixed: Mapping[str, np.ndarray]
     signed: frozenset[str]
+    limits: Mapping[str, tuple[float, float]]
 
 
 def stacked_fields(ensemble: Ensemble, angles: Mapping[str, float]) -> tuple[Field, ...]:
@@ -113,11 +117,24 @@ def load(
         stacks,
         {name: lands[name] | (low == high) for name, (low, high) in ranges.items()},
         frozenset(name for name, (low, _) in ranges.items() if (low[~lands[name]] < 0).any()),
+        {name: _limits(ensemble, name, ranges[name], lands[name]) for name in ranges},
     )
 
 
+def _limits(
+    ensemble: Ensemble, name: str, ends: tuple[np.ndarray, np.ndarray], land: np.ndarray
+) -> tuple[float, float]:
+    """A range that the prior itself breaks is stale, as xarray leaves it after arithmetic."""
+    low, high = ends
+    least, most = np.array([part.limits[name] for part in ensemble.parts], low.dtype).T
+    is_broken = (low[~land] < least.min()).any() or (high[~land] > most.max()).any()
+    if is_broken and not ensemble.paths:
+        return -np.inf, np.inf
+    return float(least.min()), float(most.max())
+
+
 def _lands(ranges: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, np.ndarray]:
-    """NaN, and what stands for it undeclared, from each entry's least and greatest member."""
+    """Where each variable is land, given the least and the greatest member of every entry."""
     zeros = {name: (low == 0) & (high == 0) for name, (low, high) in ranges.items()}
     coasts = [zeros[name] for name in ranges if _ends_at_a_coast(zeros[name], *ranges[name])]
     lands = {}

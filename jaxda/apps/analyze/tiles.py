@@ -1,7 +1,12 @@
-"""A local analysis of a band of columns at a time, by a method's own steps.
+"""The local analysis of a grid that is too large to be held in memory at once.
 
-Each site needs only its own entries and the prior's values of the reports near it. So a band is
-read, a k-d tree finds its neighbours, and blocks of its sites pass through one compiled program.
+A local analysis updates each site from the reports near it, and needs nothing of the other sites
+but the prior's values of those reports. The grid can therefore be analysed piece by piece:
+
+1. A *band* is a run of grid columns. Every member's values in one band are read into memory.
+2. A k-d tree finds the reports within the taper's reach of each column of the band.
+3. The band's sites go to the method a *block* at a time. Blocks have a few fixed shapes, so that
+   the method is compiled only a few times.
 """
 
 import warnings
@@ -23,12 +28,13 @@ from jaxda.localization.search import Search
 from jaxda.localization.sites import Layer, Places, Rules, factors_between
 from jaxda.numerics.trees import is_traced
 
-BAND_NUMBERS = 2**24  # of the ensemble, in memory at once
-_PAIRS = 2**22  # of a site and a report, in memory at once
+# These bound the memory: the ensemble's values in a band, and the pairs of a site and a report.
+BAND_NUMBERS = 2**24
+_PAIRS = 2**22
 
 
 class Move(NamedTuple):
-    """What an analysis adds to some entries of a field's stack."""
+    """What an analysis adds to each member, in some slabs and columns of one field."""
 
     field: Field
     slabs: np.ndarray | slice
@@ -37,7 +43,11 @@ class Move(NamedTuple):
 
 
 def anomalies_of(state: State, field: Field, slabs: Any, columns: slice) -> np.ndarray:
-    """In float64 and about the mean, so that a device's float32 loses nothing of a large one."""
+    """Each member less the ensemble's mean, in these slabs and columns, and 0 where nothing moves.
+
+    The mean is taken off here in float64, because a method that works in float32 would lose the
+    last digits of a quantity with a large mean, such as a pressure.
+    """
     values = state.stacks[field.name][:, slabs, columns].astype(np.float64)
     values[:, state.fixed[field.name][slabs, columns]] = 0
     values = np.asarray(gathered(values, field.period)) if field.period else values
@@ -55,7 +65,11 @@ def moves_by_site(
     key: PRNGKeyArray,
     advance: Callable[[int], None],
 ) -> Iterator[Move]:
-    """The analysis, band by band. `advance` is told how many entries of a member are done."""
+    """The moves of the whole analysis, one band after another.
+
+    A parameter with no position is analysed at every site, and moves by a weighted mean of those
+    analyses, which comes last. `advance` is told how many entries each band has finished.
+    """
     taper, xp = method.localization, jnp if is_traced((method, evidence, key)) else np
     own = [anomalies_of(state, field, slice(None), slice(None)) for field in rules.parameters]
     parameters = np.hstack([np.zeros((state.members, 0)), *(part[..., 0] for part in own)])
@@ -109,7 +123,10 @@ def moves_by_site(
 
 
 def _factors(taper: Any, rules: Rules, seen: Places, layer: Layer) -> np.ndarray | None:
-    """What the vertical and the variables leave of each report's weight in this layer."""
+    """The factor on each report's weight in this layer, from its vertical distance and its type.
+
+    It is None if the taper depends only on the horizontal distance.
+    """
     count = len(seen.kinds)
     here = Places(None, np.full(count, layer.height), np.full(count, layer.kind))
     with jax.ensure_compile_time_eval():
@@ -120,7 +137,11 @@ def _factors(taper: Any, rules: Rules, seen: Places, layer: Layer) -> np.ndarray
 def _neighbors(
     search: Search, positions: np.ndarray, wet: np.ndarray, reach: float, cap: int | None, size: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Columns with like counts of reports, the fullest first, and those reports and distances."""
+    """Groups of the `wet` columns, with the reports near each column and their distances.
+
+    A group's table is as wide as its fullest row. The columns are therefore sorted by how many
+    reports they have, so that those of one group have about as many and little is padding.
+    """
     counts = search.counts(positions[wet], reach).clip(0, cap)
     order = np.argsort(-counts, kind="stable")
     while len(order):
@@ -132,7 +153,7 @@ def _neighbors(
 def _by_field(
     layer: Layer, band: slice, pieces: list[tuple[np.ndarray, Moved]], columns: int, xp: Any
 ) -> Iterator[Move]:
-    """The blocks' moves, back in the order of the band's columns."""
+    """A move for each field of the layer, with the blocks' columns back in the grid's order."""
     if not pieces:
         return
     sites = np.concatenate([own for own, _ in pieces])

@@ -1,4 +1,8 @@
-"""From the chosen reports to the moves of the ensemble, by any method that keeps equal weights."""
+"""The update of the ensemble by the reports that passed the quality control.
+
+A method that treats each site on its own works through the grid in tiles. Any other is given the
+whole state, as one cycle of `assimilate`.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -56,7 +60,11 @@ def _unfit(method: Method) -> InputError:
 
 @dataclass(frozen=True)
 class Update:
-    """One analysis after its quality control, as a function of the values, errors and method."""
+    """An analysis whose reports are chosen and placed, but whose numbers can still be varied.
+
+    `moves` takes the method and the reports' values and errors, so that `rerun` can differentiate
+    by them.
+    """
 
     grid: Grid
     sampling: Sampling
@@ -104,7 +112,10 @@ def _evidence(anomalies: Array, departures: Array, noise: Array) -> Evidence:
 
 
 class _Mixer(eqx.Module):
-    """The mean over each group of reports, weighted by precision. Without groups, each is one."""
+    """Averages each group of reports into one observation, weighted by their precisions.
+
+    Without groups, every report stays an observation of its own.
+    """
 
     groups: Int[Array, " rows"] | None
     shares: Float[Array, " rows"]
@@ -126,7 +137,7 @@ class _Mixer(eqx.Module):
 
 
 class _AtReports(GaussianObserver):
-    """The chosen reports, less the prior's mean of them."""
+    """The observation operator of the chosen reports, which predicts departures from the prior."""
 
     sampling: Sampling
     mean: Float[Array, " rows"]

@@ -1,6 +1,7 @@
 """Reports of several types, and how each reads the state: its stencil, operator and flag."""
 
 import difflib
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxda.core.angles import mean_angle, numpy_for
 from jaxda.core.grids.conventions import in_units_of
+from jaxda.core.grids.directions import period_of
 from jaxda.core.grids.fields import Field, surface_of
 from jaxda.core.grids.grid import Grid
 from jaxda.core.grids.network import on_plane
@@ -19,7 +21,7 @@ from jaxda.core.grids.sphere import Sphere, embedded, is_on_earth
 from jaxda.core.grids.stencils import Stencil, between, on_sphere
 from jaxda.core.layout import Inputs
 from jaxda.core.results.feedback import Flag
-from jaxda.errors import InputError
+from jaxda.errors import AssimilationWarning, InputError
 
 UNNAMED = "the operator's field"
 
@@ -163,8 +165,11 @@ def _kinds(
                 f"number from them, but reads {sorted(spy.asked)} and gives shape {shape}."
             )
         asked = tuple(reads[key] for key in sorted(spy.asked))
-        period = angles.get(name, kinds[name].period if name in kinds else 0.0)
-        kinds[name] = Kind(name, operator, asked, period)
+        kind = Kind(name, operator, asked, kinds[name].period if name in kinds else 0.0)
+        if name not in angles and not kind.period:
+            found = period_of(lambda row, k=kind: _operate(k, row, 0.0, inputs), kind.periods)
+            kind = kind._replace(period=found)
+        kinds[name] = kind._replace(period=angles.get(name, kind.period))
     return tuple(kinds.values())
 
 
@@ -175,12 +180,28 @@ def _has_one_axis(field: Field) -> bool:
 def check_known(what: str, names: Sequence[str], known: Sequence[str], remedy: str = "") -> None:
     for name in names:
         if name not in known:
-            close = difflib.get_close_matches(name, known, n=1)
-            guess = f" Did you mean {close[0]!r}?" if close else ""
-            raise InputError(
-                f"{what} the variable {name!r}, which is unknown. The variables are "
-                f"{', '.join(map(repr, known))}.{guess}{remedy}"
-            )
+            raise InputError(_unknown(what, name, known) + remedy)
+
+
+def _unknown(what: str, name: str, known: Sequence[str]) -> str:
+    close = difflib.get_close_matches(name, known, n=1)
+    guess = f" Did you mean {close[0]!r}?" if close else ""
+    return (
+        f"{what} the variable {name!r}, which is unknown. The variables are "
+        f"{', '.join(map(repr, known))}.{guess}"
+    )
+
+
+def _voice_unknown(names: Sequence[str], known: Sequence[str]) -> None:
+    """A table of which no type is known is the wrong table. Any other has its rows flagged."""
+    if not (unknown := [name for name in names if name not in known]):
+        return
+    message = _unknown("The reports have", unknown[0], known)
+    if len(unknown) == len(names):
+        raise InputError(f"{message} Rename it, or give it an operator.")
+    others = f" So are those of {len(unknown) - 1} other types." * (len(unknown) > 1)
+    message += f" Its reports are flagged unknown_variable.{others}"
+    warnings.warn(message, AssimilationWarning, stacklevel=5)
 
 
 def plan_sampling(
@@ -199,12 +220,14 @@ def plan_sampling(
     with_levels = set(distinct[np.unique(codes[~np.isnan(levels)])].tolist())
     types = _kinds(fields, operators, angles, with_levels, inputs)
     known = [kind.name for kind in types]
-    check_known("The reports have", distinct.tolist(), known, " Drop it, or give it an operator.")
+    _voice_unknown(distinct.tolist(), known)
     check_known("angles names", list(angles), known)
-    kinds = np.array([known.index(name) for name in distinct.tolist()], np.int32)[codes]
+    numbers = [known.index(name) if name in known else 0 for name in distinct.tolist()]
+    kinds, is_known = np.array(numbers, np.int32)[codes], np.isin(distinct, known)[codes]
 
     placed = is_on_earth(positions) if isinstance(grid, Sphere) else np.isfinite(positions).all(1)
     flags = np.where(placed, Flag.USED, Flag.NO_POSITION).astype(np.int32)
+    flags[placed & ~is_known], placed = Flag.UNKNOWN_VARIABLE, placed & is_known
     by_name, heights = {field.name: field for field in fields}, np.full(len(kinds), np.nan)
     across = 4 if isinstance(grid, Sphere) else 2 ** grid.positions.shape[1]
     corners = across * (1 + any(field.levels for field in fields))

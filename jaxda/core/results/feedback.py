@@ -25,6 +25,7 @@ class Flag(enum.IntEnum):
     REPEATED = enum.auto()
     THINNED = enum.auto()
     AVERAGED = enum.auto()
+    UNKNOWN_VARIABLE = enum.auto()
 
 
 MISPLACED = Flag.NO_POSITION, Flag.OFF_GRID, Flag.ON_LAND, Flag.NO_LEVEL

@@ -64,15 +64,19 @@ def replacing(path: Path, drafts: Path | None = None) -> Iterator[Path]:
     target = resolved(path)
     with _draft(path, drafts) as draft:
         yield draft
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
+        sync_file(draft)
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
-        _sync_folder(target.parent)
+        sync_folder(target.parent)
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_file(path: Path) -> None:
+    with path.open("rb+") as written:
+        os.fsync(written.fileno())
+
+
+def sync_folder(folder: Path) -> None:
     """Make a rename outlast a power cut, where the system allows."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)

@@ -140,6 +140,8 @@ class Source(abc.ABC):
         nameless_time: its first column is no more likely to be the time than any other.
         selected: the keys of `select` that it has applied itself.
         mixture: why its rows are not one series, if they are of several stations.
+        labelled: if its first column holds names, which may begin as a comment does, the columns
+            whose numbers tell a row from a comment.
     """
 
     label: str
@@ -154,6 +156,7 @@ class Source(abc.ABC):
     is_usgs = False
     selected: frozenset[str] = frozenset()
     mixture: str | None = None
+    labelled: Sequence[int] = ()
 
     @abc.abstractmethod
     def sample(self, index: int) -> list[str]:

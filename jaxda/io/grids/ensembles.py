@@ -13,7 +13,10 @@ import xarray as xr
 from jaxda.core.grids.conventions import fields_in, member_dimension
 from jaxda.core.grids.fields import Field
 from jaxda.core.grids.labels import as_dataset, no_sphere, required_members
+from jaxda.core.tables.cf import about
 from jaxda.errors import InputError
+from jaxda.io.grids.file_sets import check_complete
+from jaxda.io.grids.packing import SCALING, Packing
 from jaxda.io.netcdf import open_raw
 
 _NUMBERS_AT_ONCE = 2**24
@@ -37,6 +40,7 @@ class Part:
     lost: tuple[str, ...]  # fields whose position is unknown
     units: Mapping[str, str]
     dtypes: Mapping[str, np.dtype]
+    limits: Mapping[str, tuple[float, float]]  # the valid range that each variable declares
 
     def index(self, dims: tuple, rows: slice) -> tuple[slice, ...]:
         return tuple(rows if dim == self.member else slice(None) for dim in dims)
@@ -46,11 +50,12 @@ class Part:
         if isinstance(self.source, Path):
             try:
                 with netCDF4.Dataset(self.source) as file:
-                    dims = file[name].dimensions
-                    masked = np.ma.asarray(file[name][self.index(dims, rows)])
+                    variable, dims = file[name], file[name].dimensions
+                    variable.set_auto_maskandscale(False)
+                    packing = Packing.of(variable.dtype, variable.__dict__)
+                    values = packing.decoded(variable[self.index(dims, rows)], self.dtypes[name])
             except (OSError, RuntimeError) as error:
                 raise InputError(f"{self.label} is a damaged netCDF file: {error}.") from None
-            values = np.ma.filled(masked.astype(self.dtypes[name], copy=False), np.nan)
         else:
             dims = (variable := self.source.variables[name]).dims
             values = np.asarray(variable[self.index(dims, rows)].values, self.dtypes[name])
@@ -103,6 +108,7 @@ def open_ensemble(prior: Any, member_dim: str | None) -> Ensemble:
         alone = len(sources) == 1
         if isinstance(source, str | os.PathLike):
             path = Path(os.path.expanduser(source))
+            check_complete(path)
             if not path.is_file():
                 raise InputError(f"There is no file {path}.")
             if any(path.samefile(part.source) for part in parts if isinstance(part.source, Path)):
@@ -115,6 +121,7 @@ def open_ensemble(prior: Any, member_dim: str | None) -> Ensemble:
                 as_dataset("prior", source),
                 "The prior" if alone else f"Member {number}",
             )
+            dataset = _decoded(dataset)
             parts.append(_part(dataset, label, dataset, member_dim, alone))
         _check_alike(parts[0], parts[-1])
     return Ensemble(tuple(parts))
@@ -134,7 +141,21 @@ def _part(source: Any, label: str, dataset: Any, member_dim: str | None, alone: 
         lost=tuple(lost),
         units={name: str(dataset[name].attrs.get("units", "")) for name in named},
         dtypes={name: np.result_type(dataset[name].dtype, np.float32) for name in named},
+        limits={name: _limits(dataset.variables[name]) for name in named},
     )  # pyright: ignore
+
+
+def _decoded(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset unpacked, if it was opened with `mask_and_scale=False`."""
+    keys = {*SCALING, "_FillValue", "missing_value"}
+    if not any(keys & set(variable.attrs) for variable in dataset.variables.values()):
+        return dataset
+    return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+
+
+def _limits(variable: xr.Variable) -> tuple[float, float]:
+    said = about(variable)
+    return Packing.of(said.get("dtype", variable.dtype), said).limits
 
 
 def _check_alike(first: Part, other: Part) -> None:

@@ -86,18 +86,20 @@ class Delimited(Source):
     def read(self, wanted: Sequence[tuple[str, int]]) -> list[Column]:
         header, notes = self._header, self.notes
         names, indices = [name for name, _ in wanted], [index for _, index in wanted]
-        rows = Rows(self.label, self._content, header)
+        rows = Rows(self.label, self._content, header, self.labelled)
         first = None if header.absent else next(rows.one_by_one(), None)
         units = [split_units(header.cells[index])[1] for index in indices]
         repeats = [] if header.absent else [header.cells]
         if first is not None and self.is_usgs:
             repeats.append([cell.strip() for cell in first.cells])
-        elif first is not None and _is_units_row(first.cells, header.cells, indices):
+        elif first is not None and _is_units_row(
+            first.cells, header.cells, indices, bool(self.labelled)
+        ):
             units = [first.cells[index].strip().strip("[]") for index in indices]
             repeats.append([cell.strip() for cell in first.cells])
             notes.append(f"{self.row_word} {first.line} is taken as the units")
         else:
-            rows = Rows(self.label, self._content, header)
+            rows = Rows(self.label, self._content, header, self.labelled)
             line = next(islice(io.BytesIO(self._content), header.line, None), b"")
             if self._is_ndbc and (below := cut(line.decode(), header.separator))[:1] == ["#yr"]:
                 units = [below[index] if index < len(below) else "" for index in indices]
@@ -190,9 +192,13 @@ class _Body:
         return {index: kept(index) for index in heads}
 
 
-def _is_units_row(cells: list[str], headings: list[str], indices: list[int]) -> bool:
+def _is_units_row(
+    cells: list[str], headings: list[str], indices: list[int], labelled: bool
+) -> bool:
     if len(cells) <= max(indices) or len(cells) > len(headings):
         return False
+    if labelled and cells[0].strip() and cells[indices[0]].strip().casefold() in MISSING_WORDS:
+        return False  # a station that has reported nothing
     time, *others = (cells[index].strip() for index in indices)
     # Units may hold digits ("1", "1e-3", "m s-1"), but then the time's cell must be a word.
     if re.search(r"\d", time) and " since " not in time:

@@ -78,6 +78,8 @@ def read_table(
         places = {role: place for role, place in roles.items() if place is not None}
         # A table of reports often begins with the number of a station.
         clock = [] if time is None else time_columns(source, time, set(places.values()), False)
+        if 0 not in [*places.values(), *clock] and not _is_time(source, 0):
+            source.labelled = places["lat"], places["lon"]
         headings, whole = source.headings.headings, isinstance(data, pd.DataFrame)
         others = [k for k, heading in enumerate(headings) if heading and not whole]
         wanted = list(dict.fromkeys([*places.values(), *clock, *others]))
@@ -87,13 +89,10 @@ def read_table(
     names = columns.pop("variable").as_text().to_numpy(object)
     if "use" in columns:
         words = columns["use"].cells.map(lambda cell: _USES.get(cell.casefold(), cell))
-        columns["use"] = replace(columns["use"], text=words.astype(object))
+        columns["use"] = _unread_as_passive(replace(columns["use"], text=words.astype(object)))
     notes = list(source.notes)
     decimal = decimal_mark(list(columns.values()), source.separator, options)
-    numbers = {
-        role: _numbers(column, decimal, options, notes, role not in ("use", "level"))
-        for role, column in columns.items()
-    }
+    numbers = {role: _numbers(column, decimal, options, notes) for role, column in columns.items()}
     if whole:
         frame = data.copy()
     else:
@@ -130,9 +129,23 @@ def _cells(column: Column) -> np.ndarray:
     return column.cells.to_numpy() if column.stored is None else column.stored
 
 
-def _numbers(
-    column: Column, decimal: str, options: ReadOptions, notes: list[str], lenient: bool
-) -> np.ndarray:
+def _is_time(source: Source, place: int) -> bool:
+    return any(place in source.headings.named(name) for name in ("time", "date", "datetime"))
+
+
+def _unread_as_passive(column: Column) -> Column:
+    """A report whose `use` cannot be read is not assimilated, since the word may mean no."""
+    if column.stored is not None:
+        return column
+    odd = ~matches(column.cells, r"[-+]?\d+([.,]\d*)?")
+    odd[odd] = [cell.casefold() not in MISSING_WORDS for cell in column.cells[odd]]
+    if odd.any():
+        complaint = f"is neither 1 nor 0. Reports like it are passive: {odd.sum()} in all."
+        warnings.warn(str(column.fault(int(odd.argmax()), complaint)), AssimilationWarning, 4)
+    return replace(column, text=column.cells.mask(odd, "0"))
+
+
+def _numbers(column: Column, decimal: str, options: ReadOptions, notes: list[str]) -> np.ndarray:
     """A few cells that are no numbers count as empty, so that their rows are flagged."""
     # A code such as 9999 is left to the quality control, which says what became of it.
     column = replace(column, codes_known=True)
@@ -143,7 +156,7 @@ def _numbers(
             column = replace(
                 column, stored=np.where(np.isinf(column.stored), np.nan, column.stored)
             )
-    elif lenient and known_numbers(column, decimal) is None:
+    elif known_numbers(column, decimal) is None:
         words = MISSING_WORDS | {str(word).casefold() for word in options.missing}
         odd = ~matches(column.cells, number_pattern(decimal))
         plain = np.sum(~odd)

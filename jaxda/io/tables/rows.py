@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxda.core.tables.columns import MISSING_WORDS
 from jaxda.core.tables.conventions import ndbc_time_columns
 from jaxda.errors import InputError
 from jaxda.io.tables.dialect import NUMERIC, Header, cut, is_comment, reader
@@ -31,10 +32,16 @@ class Row(NamedTuple):
 
 
 class Rows:
-    """Those below the header, less comments and blank rows."""
+    """The rows below the header, less comments and blank rows.
 
-    def __init__(self, path: str, content: bytes, header: Header) -> None:
-        self.path, self.header, self.comments = path, header, []
+    With `labelled`, as a `Source` has it, a whole row is data even if its label begins with #.
+    """
+
+    def __init__(
+        self, path: str, content: bytes, header: Header, labelled: Sequence[int] = ()
+    ) -> None:
+        self.path, self.header, self.labelled = path, header, labelled
+        self.comments, self.marked = [], set[int]()
         self._content, self._stream, self._line = content, io.BytesIO(content), header.line
         for _ in range(header.line):
             self._stream.readline()
@@ -47,7 +54,10 @@ class Rows:
             for raw in iter(self._stream.readline, b""):
                 spanned.append(line := raw.decode().removesuffix("\n"))
                 self._line += 1
-                if commented := is_comment(line):
+                if (commented := is_comment(line)) and self.labelled and self._is_whole(line):
+                    commented = False
+                    self.marked.add(self._line)
+                elif commented:
                     self.comments.append(self._line)
                 yield "\n" if commented else line + "\n"
 
@@ -66,6 +76,14 @@ class Rows:
             raise InputError(
                 f"{self.path}, line {start}: {error}. Is a quotation mark unclosed?"
             ) from None
+
+    def _is_whole(self, line: str) -> bool:
+        cells, width = cut(line, self.header.separator), len(self.header.cells)
+        if len(cells) < width or any(cells[width:]) or not any(map(NUMERIC.match, cells)):
+            return False
+        return all(
+            NUMERIC.match(cells[k]) or cells[k].casefold() in MISSING_WORDS for k in self.labelled
+        )
 
     def in_blocks(self, time: int, marks: Sequence[bytes]) -> Iterator[Row]:
         """`time` is the time's column. A block that holds any of the `marks` is not plain."""
@@ -173,7 +191,8 @@ def sift(
         )
 
     for line, cells, block, count in rows.in_blocks(time, marks):
-        if _is_prose(cells):
+        is_label = rows.labelled and len(cells) == width and " " not in cells[0].strip()
+        if _is_prose(cells) and (footer or not is_label):
             footer = footer or line
             continue
         if footer is not None:
@@ -200,6 +219,11 @@ def sift(
         notes.append(f"the text from line {footer} on is skipped")
     if comments := sum(line > lines[0] for line in rows.comments):
         notes.append(f"comment lines skipped among the rows: {comments}")
+    if rows.marked:
+        notes.append(
+            f"whole rows that begin like a comment, but are read as reports: {len(rows.marked)}, "
+            f"from line {min(rows.marked)}. To leave a report out, delete it or set its use to 0"
+        )
     ends = np.cumsum(counts)
     return np.repeat(lines - (ends - counts), counts) + np.arange(ends[-1]), parts
 
