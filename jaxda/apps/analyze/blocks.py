@@ -134,13 +134,13 @@ class Blocks:
         columns: Int[np.ndarray, " sites"],
         indices: Int[np.ndarray, "sites q"],
         distances: Float[np.ndarray, "sites q"],
-        factors: Float[np.ndarray, " p"] | None,
+        factors: Float[np.ndarray, "sites q"] | None,
         size: int,
     ) -> Iterator[tuple[np.ndarray, Moved]]:
         """These columns, the fullest first and `size` at a time, and their moves."""
         useful = np.isfinite(distances)
         if factors is not None:
-            useful &= (factors > 0)[indices]
+            useful &= factors > 0
         counts = useful.sum(axis=1)
         order = np.argsort(-counts, kind="stable")
         for first in range(0, len(order), size):
@@ -151,7 +151,9 @@ class Blocks:
             own = useful[chosen]
             near[filled], far[filled] = indices[chosen][own], distances[chosen][own]
             table: Any = near, far, self._reports
-            weights: Any = None if factors is None else factors[near]
+            weights: Any = None if factors is None else np.zeros(filled.shape, self.dtype)
+            if factors is not None:
+                weights[filled] = factors[chosen][own]
             found = Neighborhood(*table, factors=weights, reads_stored=True)
             given = states.take(np.resize(columns[chosen], size), axis=2)
             yield (

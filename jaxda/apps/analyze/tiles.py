@@ -98,7 +98,8 @@ def moves_by_site(
                 for k, land in enumerate(lands):
                     kept = ~land[band][columns]
                     table = columns[kept], reports[kept], gaps[kept]
-                    done[k] += blocks.moved(states[k], *table, factors[k], size)
+                    shares = None if (own := factors[k]) is None else own[reports[kept]]
+                    done[k] += blocks.moved(states[k], *table, shares, size)
             for layer, pieces in zip(on_mesh, done, strict=True):
                 yield from _by_field(layer, band, pieces, states[0].shape[2], xp)
                 for _, moved in pieces:
