@@ -4,12 +4,14 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxda as da
+from jaxda.extend import Evidence
 from jaxda.io.experiment.loading import load_experiment
 from tests.exact import linear_problem
 
@@ -100,3 +102,21 @@ def test_the_standard_methods_have_names_in_a_file(load, table, kind, field, val
     method = load(table)
     assert type(method) is kind
     assert getattr(method, field) == value
+
+
+@pytest.mark.parametrize("value", [0.3, 5.0, -1e6])
+def test_the_derivative_of_each_log_likelihood_is_that_members_own_score(value):
+    members, noise = np.random.default_rng(0).normal(size=(4, 3)), np.eye(3) + 0.5
+    y = np.array([value, np.nan, 1.0])
+
+    def terms(members):
+        evidence = Evidence.gaussian(jnp.sin(members), y, da.DenseCovariance(noise))
+        return evidence.log_likelihoods()[0]
+
+    def exact(members):
+        misses = y[None, ::2] - jnp.sin(members[:, ::2])
+        return -jnp.sum(misses @ np.linalg.inv(noise[::2, ::2]) * misses, axis=1) / 2
+
+    for derivative in jax.jacrev, jax.hessian:
+        found, expected = (jax.jit(derivative(f))(members) for f in (terms, exact))
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-8)

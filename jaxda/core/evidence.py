@@ -63,7 +63,10 @@ class Evidence(eqx.Module):
         # Split the innovation at the ensemble's edge. What lies beyond is common to all members,
         # and if it were left in their terms it could overflow or round their differences away.
         near = lax.stop_gradient(jnp.clip(innovation, anomalies.min(0), anomalies.max(0)))
-        beyond, gaps = innovation - near, near[None] - anomalies
+        # This is zero, but its derivative moves the mean's share from the offset to the terms. So
+        # the derivative of a member's terms is its own score, whatever the other members are.
+        moved = whiten(mean - lax.stop_gradient(mean))
+        beyond, gaps = innovation + moved - near, (near - moved)[None] - anomalies
         normalizers = whiten.log_normalizers()
         return Evidence(
             log_terms=-gaps * (0.5 * gaps + beyond[None]),
@@ -88,7 +91,10 @@ class Evidence(eqx.Module):
         return jnp.sum(self.log_normalizers)
 
     def log_likelihoods(self) -> tuple[Float[Array, " M"], Float[Array, ""]]:
-        """The members' log-likelihoods, less a common offset, and that offset."""
+        """The members' log-likelihoods, less a common offset, and that offset.
+
+        The offset has no derivative by the members, so that of the first item is their scores.
+        """
         return jnp.sum(self.log_terms, axis=1), jnp.sum(self.log_offsets)
 
     def is_invalid(self) -> Bool[Array, ""]:
