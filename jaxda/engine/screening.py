@@ -12,13 +12,13 @@ from jaxtyping import Array, Bool, Float
 from jaxda.core import Observations, Scalar, StateSpaceModel
 from jaxda.core.angles import gathered, nearest, wrapped
 from jaxda.core.arguments import hyperparameter
-from jaxda.core.bounded import bounded, unbounded
 from jaxda.core.covariance.operators import SpectralCovariance
 from jaxda.core.ensemble import moments, weights_of
 from jaxda.core.grids.sampling import Sampling
 from jaxda.core.grids.state_space import presented, state_periods
 from jaxda.core.observer import GaussianObserver
 from jaxda.core.results.feedback import Feedback, Flag
+from jaxda.core.unbounded import bounded, unbounded
 from jaxda.engine.beliefs.belief import Belief, Diagnostics, Marginal
 from jaxda.engine.beliefs.ensemble import EnsembleBelief
 from jaxda.engine.context import Context
@@ -65,7 +65,7 @@ def analyzed(method: Method, prior: Belief, context: Context) -> tuple[Belief, D
     if ranges is None:
         return analyzed_by_blocks(method, prior, context)
     assert isinstance(prior, EnsembleBelief)
-    free, maps = unbounded(ranges, layout.unflatten(prior.trajectories))
+    free, maps = unbounded(context.problem, context.cycle, prior.trajectories)
     present = jax.tree.map(lambda leaf: leaf[:, -1], maps)
 
     def restore(states: Array, maps: Any = present) -> Array:

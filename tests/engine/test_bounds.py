@@ -76,3 +76,62 @@ def test_bad_bounds_are_refused():
         analysis({"q": NORMAL}, da.observe.Subset([0], 1.0), 0.0, {"Q": da.Bounded(0)})
     with pytest.raises(da.InputError, match="Kalman cannot be used with bounds"):
         analysis(NORMAL, da.observe.Subset([0], 1.0), 0.0, da.Bounded(0), da.Kalman())
+
+
+def skewed(rng, count):
+    """Rain in three correlated places, of which any share may be dry or hold a trace."""
+    shape = rng.choice([0.2, 0.5, 2.0])
+    rain = rng.gamma(shape, size=(count, 1)) + rng.gamma(shape, size=(count, 3)) * [0, 0.1, 1]
+    traces = 10.0 ** rng.uniform(-300, -3, rain.shape) * (rng.random(rain.shape) < rng.random())
+    dry = rng.random(rain.shape) < rng.choice([0, 0.05, 0.3, 0.7])
+    dry[:2] = False
+    return np.where(dry, traces, rain / rain.max(axis=0))
+
+
+@pytest.mark.parametrize(
+    ("bounds", "bound", "unit", "method", "dtype"),
+    [
+        (da.Bounded(0), 0, 4.0, da.ETKF(), "float64"),
+        (da.Bounded(0), 0, 1e-12, da.EnKF(1.1), "float32"),
+        (da.Bounded(high=100), 100, -30.0, da.ETKF(), "float64"),
+        (da.Bounded(0, 1), 0, 0.04, da.ETKF(), "float64"),
+        (da.Bounded(0, 1), 1, -1.0, da.EAKF(), "float32"),
+        (da.Bounded(0, 1, quantiles=True), 0, 0.04, da.ETKF(), "float64"),
+    ],
+)
+def test_no_analysis_lies_far_outside_the_members_and_the_observation(
+    bounds, bound, unit, method, dtype
+):
+    rng, cases = np.random.default_rng(1), 200
+    rain = np.array([skewed(rng, 40) for _ in range(cases)])
+    values, errors = rng.uniform(0, 1, cases), 10 ** rng.uniform(-3, -0.5, cases)
+
+    def analyzed(members, value, error):
+        return analysis(members, da.observe.Subset([0], error**2), value, bounds, method)
+
+    given = bound + unit * rain, bound + unit * values, abs(unit) * errors
+    found = jax.jit(jax.vmap(analyzed))(*(jnp.asarray(x, dtype) for x in given))
+    found = (np.asarray(found, float) - bound) / unit
+    assert found.min() >= 0
+    assert found.max() < (4 if bounds.quantiles else 2.5)  # the wettest member has 1
+    if not bounds.quantiles:
+        assert found[..., 0].mean(axis=1).max() < 1.1
+        precise = errors < 0.01
+        assert_allclose(found[precise, :, 0].mean(axis=1), values[precise], atol=0.03)
+
+
+@pytest.mark.parametrize("trace", [0.0, 1e-300, 1e-100, 1e-12, 1e-6])
+def test_a_trace_counts_as_nothing_and_the_answer_is_that_of_bayes(trace):
+    rain = np.r_[np.zeros(12), trace, np.linspace(0.1, 4, 27)]
+    found = analysis(rain[:, None], da.observe.Identity(0.09), 3.0, da.Bounded(0))
+    weights = np.exp(-0.5 * (rain - 3) ** 2 / 0.09)
+    assert_allclose(found.mean(), weights @ rain / weights.sum(), atol=0.15)
+    assert 0.25 < found.std() < 0.5
+
+
+def test_a_logarithm_is_followed_far_beyond_the_members_and_keeps_them_positive():
+    observer = da.observe.Function(lambda t, x, inputs: jnp.log(x), 1e-4)
+    for value in (-12.0, 8.0):
+        found = analysis(np.exp(NORMAL[:, :1]), observer, value, da.Bounded(0))
+        assert_allclose(np.log(found), value, atol=0.03)
+    assert analysis(np.exp(NORMAL), da.observe.Subset([0], 1e-6), -50.0, da.Bounded(0)).min() > 0
