@@ -1,17 +1,19 @@
 """Angles, for which 359 lies beside 1. A period of 0 marks a number that is no angle."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxda.core.arguments import static_float
 from jaxda.errors import InputError
 from jaxda.numerics.host_array import HostArray
+
+_STRIDES = 5
 
 
 def numpy_for(*arrays: Any) -> Any:
@@ -51,6 +53,19 @@ def gathered(members: Float[Any, "M ..."], period: Any, weights: Any = 1.0) -> F
     """The members within half a turn of their mean direction, so that plain moments hold."""
     center = nearest(mean_angle(members, weights, period, 0), members[0], period)
     return nearest(members, center, period)
+
+
+def followed(function: Callable[[Array], Array], period: Any, x: Array) -> Array:
+    """`function(x)`, with its angles in the turn that they reach along the line from 0 to x.
+
+    The line is walked in a few strides. The function may wrap its angles on some of them, which
+    shows as a change that differs by whole turns from the usual one.
+    """
+    shares = np.linspace(0, 1, _STRIDES + 1)[:, None].astype(x.dtype)
+    values = jax.vmap(function)(x[None] * shares)
+    changes = jax.lax.stop_gradient(jnp.diff(values, axis=0))
+    turns = nearest(changes, jnp.median(changes, axis=0), period) - changes
+    return values[-1] + turns.sum(axis=0)
 
 
 def period_argument(period: Any) -> HostArray | None:

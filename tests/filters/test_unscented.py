@@ -133,3 +133,37 @@ def test_float32_at_every_model_step():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(da.InputError, match=message):
         da.assimilate(BENT, RECORD, da.UKF(**settings))
+
+
+@pytest.mark.parametrize(
+    ("points", "period", "observer"),
+    [
+        ("unscented", 360.0, da.observe.Subset([0], 4.0, period=360)),
+        ("cubature", 2 * np.pi, da.observe.Subset([0], 1e-3, period=2 * np.pi)),
+        ("quadratic", 360.0, da.observe.Function(lambda t, x, _: x[:1] % 360, 4.0, period=360)),
+    ],
+)
+def test_an_unknown_heading_has_kalmans_answer_however_it_is_turned(points, period, observer):
+    """The heading, its rate of turn and the noise of a step may each span more than a turn."""
+    matrix = np.array([[1.0, 1.0], [0.0, 1.0]])
+
+    def run(method, turn, spreads, values):
+        variances = (period * spreads) ** 2
+        model = da.StateSpaceModel(
+            da.models.Linear(matrix, variances[2] * jnp.array([1.0, 0.0])),
+            observer,
+            da.Gaussian(jnp.array([period * turn, 0.0]), variances[:2]),
+        )
+        record = da.Observations([0, 1, 2], period * ((values + turn) % 1))
+        result = da.assimilate(model, record, method, lag=1).smoothed
+        return result.mean / period - jnp.array([[turn, 0.0]]), result.variance
+
+    rng = np.random.default_rng(0)
+    turns, spreads = rng.uniform(-1, 1, 50), rng.uniform(0.01, 0.6, (50, 3))
+    values = rng.uniform(-0.5, 0.5, (50, 1)) + rng.uniform(-0.1, 0.1, (50, 3))
+    values[:, 0] = np.clip(values[:, 0], -0.49, 0.49)
+    batched = jax.jit(jax.vmap(run, (None, 0, 0, 0)))
+    found = batched(da.UKF(points=points), turns, spreads, values)
+    exact = batched(da.Kalman(), 0 * turns, spreads, values)
+    assert_allclose((found[0] - exact[0] + 0.5) % 1, 0.5, atol=1e-8)
+    assert_allclose(found[1], exact[1], rtol=1e-7)

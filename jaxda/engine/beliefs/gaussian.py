@@ -17,7 +17,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxda.core import Scalar
+from jaxda.core.angles import nearest
 from jaxda.core.evidence import Whitener
+from jaxda.core.grids.state_space import state_periods
 from jaxda.core.results.status import Fault, first_fault
 from jaxda.core.timing.schedule import Stepping
 from jaxda.engine.beliefs.belief import Belief, Diagnostics, Marginal, Window
@@ -145,11 +147,12 @@ class GaussianBelief(Belief):
         """Take the cycle's steps, and join their two ends by one link."""
         n, dtype = len(self.mean), self.mean.dtype
         problem, cycle = context.problem, context.cycle
+        periods = state_periods(problem.model)
 
         def step(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             mean, factor, gain, residual = carry
             move = partial(problem.step, cycle=cycle, index=index, inputs=context.inputs)
-            mean, factor, noise = expand(move, mean, factor, problem.white_size, linearize)
+            mean, factor, noise = expand(move, mean, factor, problem.white_size, linearize, periods)
             if noise.size == 0:
                 return mean, factor, gain, residual
             factor, kept, dropped = compress_factor(jnp.hstack([factor, noise]))
@@ -194,9 +197,17 @@ class GaussianBelief(Belief):
         self, context: Context, linearize: Linearize | None = None
     ) -> tuple[Self, Diagnostics]:
         """The Kalman update by the cycle's observation."""
+        # Without a value, angles stay in the operator's own turn, and only their center is moved.
+        periods, blank = context.problem.periods(context.cycle), replace(context.cycle, value=None)
         predicted, slopes, scatter = expand(
-            lambda x, _: context.predict(x), self.mean, self.factor, 0, linearize
+            lambda x, _: context.problem.predict(x, blank),
+            self.mean,
+            self.factor,
+            0,
+            linearize,
+            periods,
         )
+        predicted = predicted if periods is None else nearest(predicted, context.value, periods)
         scatter = square_factor(scatter) if scatter.shape[1] > len(scatter) else scatter
         responses, n = jnp.hstack([slopes, scatter]).T, len(self.mean)
         variance, spread = jnp.sum(responses**2, axis=0), jnp.sum(self.factor**2, axis=1)

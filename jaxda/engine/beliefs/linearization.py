@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxda.core.angles import followed
 from jaxda.numerics.algebra.linalg import full_precision, triangular_turn
 
 # The value's center, its slopes by the state's standard normal numbers, and a factor of the rest.
@@ -22,8 +23,12 @@ def expand(
     factor: Float[Array, "n n"],
     white_size: int,
     linearize: Linearize | None,
+    periods: Any = None,
 ) -> Expansion:
-    """Expand `function(mean + factor u, white)`. What `white` adds belongs to the rest."""
+    """Expand `function(mean + factor u, white)`. What `white` adds belongs to the rest.
+
+    `periods` are those of its values, if any is an angle, which must not wrap between two points.
+    """
     calm = jnp.zeros(white_size, mean.dtype)
     if linearize is None:
         center, tangent = jax.linearize(function, mean, calm)
@@ -41,11 +46,14 @@ def expand(
         directions = jnp.eye(white_size, dtype=mean.dtype)
         return center, slopes, jax.vmap(tangent, (None, 1), 1)(jnp.zeros_like(mean), directions)
 
+    def by_rule(part: Callable[[Array], Array], size: int) -> Expansion:
+        return linearize(part if periods is None else partial(followed, part, periods), size)
+
     # A rule's result may depend on the root, so it always gets the same one: Cholesky's.
     turn = triangular_turn(factor)
     lower = factor @ turn
-    center, slopes, scatter = linearize(lambda v: function(mean + lower @ v, calm), len(mean))
+    center, slopes, scatter = by_rule(lambda v: function(mean + lower @ v, calm), len(mean))
     if white_size:
-        shaken, *added = linearize(partial(function, mean), white_size)
+        shaken, *added = by_rule(partial(function, mean), white_size)
         center, scatter = center + (shaken - function(mean, calm)), jnp.hstack([scatter, *added])
     return center, slopes @ turn.T, scatter
