@@ -55,6 +55,11 @@ class Dynamics(eqx.Module):
         """How many earlier steps one step reads."""
         return 0
 
+    @property
+    def steps_at_once(self) -> int:
+        """How many steps `advance` would rather take in one call, if only their end is needed."""
+        return 1
+
     @abc.abstractmethod
     def advance(self, t: Scalar, x: State, inputs: Inputs, h: Scalar, shock: State | None) -> State:
         """The state at t + h. `shock` is a draw from N(0, noise), or None if there is no noise."""

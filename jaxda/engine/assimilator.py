@@ -19,6 +19,7 @@ from jaxda.core.observations import check_record
 from jaxda.core.problem import check_model
 from jaxda.core.results.feedback import Feedback
 from jaxda.core.results.status import Fault, first_fault
+from jaxda.core.timing.schedule import joined_steps
 from jaxda.core.timing.timetable import Timetable
 from jaxda.engine import screening
 from jaxda.engine.beliefs.belief import Belief, Diagnostics, Marginal, Window
@@ -162,6 +163,8 @@ class Assimilator(eqx.Module):
         self.model, self.cycles = problem_checks.planned_record(
             model, observations, who, _timetable
         )
+        if not by_steps:
+            self.cycles = joined_steps(self.cycles, model.dynamics.steps_at_once)
         self._exact = who is None and problem_checks.may_be_exact(model, observations) is not False
         self.method = method = method._with_covariance() if "covariance" in self.save else method
         self.budget.check_belief()

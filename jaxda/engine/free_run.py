@@ -34,7 +34,7 @@ from jaxda.core.grids.state_space import land_of, presented
 from jaxda.core.observations import covariates, host_numbers
 from jaxda.core.problem import check_model
 from jaxda.core.results.status import Fault, Status, enforce, first_fault
-from jaxda.core.timing.schedule import step_axis
+from jaxda.core.timing.schedule import joined_steps, step_axis
 from jaxda.engine.assimilator import FilterState, members_argument, save_argument
 from jaxda.engine.beliefs.belief import Marginal, Window
 from jaxda.engine.beliefs.ensemble import EnsembleBelief
@@ -109,6 +109,7 @@ def simulate(
     count = len(axis) * (max(1, cycles.stepping.bound) if flag("every_step", every_step) else 1)
     check_states("The true states", model, count, "Simulate fewer times.")
     rows = step_axis(cycles, axis, True)[1] if every_step else None
+    cycles = cycles if every_step else joined_steps(cycles, model.dynamics.steps_at_once)
     waits = model.dynamics.on_host
     truth, values, status = finished(lambda: _simulate(model, cycles, key, rows), waits)
     if flag("throw", throw):
@@ -211,6 +212,7 @@ def forecast(
         key = carry.key if key is None else key
     chosen = save_argument(save, has_members=count > 0)
     model, cycles = planned(model, axis, start, inputs)
+    cycles = joined_steps(cycles, model.dynamics.steps_at_once)
     if splits_state(mesh) and "covariance" in chosen:
         raise InputError('A split state does not allow save="covariance".')
     check_divides(mesh, count, "A Gaussian")

@@ -1,5 +1,6 @@
 """Differential equations that diffrax solves."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any, ClassVar
@@ -12,9 +13,12 @@ from jaxda.core import Dynamics, Grid, Inputs, Layout, Noise, Scalar, State
 from jaxda.core.arguments import function, instance_of, static_float, whole_number
 from jaxda.core.covariance.noise import model_noise_argument
 from jaxda.core.layout import conform
-from jaxda.errors import InputError
+from jaxda.core.parameter_ranges import INCIDENTAL
+from jaxda.errors import AssimilationWarning, InputError
+from jaxda.models import diffrax_solving as solving
+from jaxda.models.diffrax_solving import import_diffrax
 from jaxda.models.sde import grid_argument
-from jaxda.numerics.trees import cast_floats
+from jaxda.numerics.trees import Uncast, cast_floats
 
 # The variance per unit time of a Brownian increment and of its Levy areas, which are independent.
 _VARIANCES = {"W": 1.0, "H": 1 / 12, "K": 1 / 720}
@@ -34,7 +38,8 @@ class Diffrax(Dynamics):
         noise: for an ordinary equation, a covariance per unit time, added after each model step.
         stepsize_controller: such as `diffrax.PIDController(rtol, atol)`, to cut each model step.
         max_steps: the most steps that a controller may try in one model step. If it needs more,
-            the forecast is NaN. A derivative costs more if this is larger.
+            the forecast is NaN. It is also the most that a multistep solver takes before it starts
+            afresh. A derivative costs more if this is larger.
         grid: where the state's entries lie, for localisation.
     """
 
@@ -45,6 +50,9 @@ class Diffrax(Dynamics):
     stepsize_controller: Any = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     grid: Grid | None = eqx.field(static=True)
+    # The controller's arrays, if it was built under `jit`. They may be times, so they are not cast.
+    _traced: Uncast = eqx.field(metadata=INCIDENTAL)
+    _is_multistep: bool = eqx.field(init=False, static=True, metadata=INCIDENTAL)
 
     continuous: ClassVar[bool] = True
 
@@ -58,9 +66,12 @@ class Diffrax(Dynamics):
         stepsize_controller: Any = None,
         max_steps: int = 256,
         grid: Grid | None = None,
+        _traced: Uncast | None = None,
     ) -> None:
-        diffrax = _diffrax()
+        diffrax = import_diffrax()
         instance_of("solver", solver, diffrax.AbstractSolver, "diffrax.Tsit5()")
+        if _traced is not None and jax.tree.leaves(_traced):  # from `dataclasses.replace`
+            stepsize_controller = solving.joined_controller(stepsize_controller, _traced.tree)
         if isinstance(stepsize_controller, diffrax.ConstantStepSize):
             stepsize_controller = None
         if stepsize_controller is not None:
@@ -68,7 +79,10 @@ class Diffrax(Dynamics):
             instance_of("stepsize_controller", stepsize_controller, kind, example)
         self.terms = _rebuilt(terms, lambda field: function("A vector field", field), _keyless)
         self.noise = model_noise_argument(noise)
-        self.solver, self.stepsize_controller = solver, stepsize_controller
+        self.stepsize_controller, traced = solving.split_controller(stepsize_controller)
+        self.solver, self._traced = solver, Uncast(traced)
+        # A controller keeps to its tolerance however the solver starts.
+        self._is_multistep = stepsize_controller is None and solving.is_multistep(solver)
         self.dt = static_float("dt", dt)
         self.max_steps = whole_number("max_steps", max_steps, 1)
         self.grid = grid_argument(grid)
@@ -76,6 +90,15 @@ class Diffrax(Dynamics):
             raise InputError(
                 "With a Brownian term, Diffrax takes neither noise= nor a stepsize_controller: "
                 "put the noise in the diffusion, and choose the step with dt."
+            )
+        if self._is_multistep:
+            each = "time of the record" if self.steps_at_once > 1 else "model step"
+            warnings.warn(
+                f"{type(solver).__name__} is a multistep solver, and starts afresh at each {each}, "
+                "where the state may be changed. So it can differ from one unbroken solve, by "
+                "about its own error. A Runge-Kutta solver, such as diffrax.Heun(), does not.",
+                AssimilationWarning,
+                stacklevel=3,
             )
 
     @property
@@ -87,6 +110,11 @@ class Diffrax(Dynamics):
     def shapes_noise(self) -> bool:
         return bool(self._motions)
 
+    @property
+    def steps_at_once(self) -> int:
+        is_unbroken = self._is_multistep and self.noise is None and not self.shapes_noise
+        return self.max_steps if is_unbroken else 1
+
     def sites(self) -> Grid | None:
         return self.grid
 
@@ -94,40 +122,58 @@ class Diffrax(Dynamics):
         return Layout.of([motion.calm(float) for motion in self._motions] or x)
 
     def advance(self, t: Scalar, x: State, inputs: Inputs, h: Scalar, shock: State | None) -> State:
-        diffrax, dtype = _diffrax(), jax.tree.leaves(x)[0].dtype
-        h, adaptive = jnp.asarray(h, dtype), self.stepsize_controller is not None
+        diffrax, dtype = import_diffrax(), jax.tree.leaves(x)[0].dtype
+        t, h = jnp.asarray(t), jnp.asarray(h, dtype)
         draws = [motion.calm(dtype) for motion in self._motions]
         draws = iter(shock if draws and shock is not None else draws)
 
-        # The solver counts time from the start of the step, in the state's precision.
+        controller = solving.joined_controller(self.stepsize_controller, self._traced.tree)
+        controller, model_time = solving.counting_from(controller, t, h)
+
         def from_now(field: Callable) -> Callable:
-            return lambda s, y, args: cast_floats(field(t + s.astype(t.dtype), y, args), dtype)
+            return lambda s, y, args: cast_floats(field(model_time(s), y, args), dtype)
 
         def path_from_now(path: Any) -> Any:
             if isinstance(path, _Brownian):
                 return _one_step_path()(next(draws), path.levy_area)
             return lambda *ends: cast_floats(path.evaluate(*(t + s for s in ends)), dtype)
 
-        t = jnp.asarray(t)
-        solution = diffrax.diffeqsolve(
-            _rebuilt(self.terms, from_now, path_from_now),
-            self.solver,
-            jnp.zeros_like(h),
-            h,
-            None if adaptive else h,
-            x,
-            inputs,
-            stepsize_controller=self.stepsize_controller or diffrax.ConstantStepSize(),
-            max_steps=self.max_steps if adaptive else 1,
-            adjoint=diffrax.DirectAdjoint(),  # the one with derivatives in both modes
-            throw=False,
-        )
-        solved = solution.result == diffrax.RESULTS.successful
-        end = jax.tree.map(lambda rows: jnp.where(solved, rows[0], jnp.nan), solution.ys)
+        def solve(terms: Any, controller: Any, start: State) -> State:
+            first, most = self._fixed_steps(h) if controller is None else (None, self.max_steps)
+            solution = diffrax.diffeqsolve(
+                terms,
+                self.solver,
+                jnp.zeros_like(h),
+                h,
+                first,
+                start,
+                inputs,
+                stepsize_controller=controller or diffrax.ConstantStepSize(),
+                max_steps=most,
+                adjoint=diffrax.DirectAdjoint(),  # the one with derivatives in both modes
+                throw=False,
+            )
+            solved = solution.result == diffrax.RESULTS.successful
+            return jax.tree.map(lambda rows: jnp.where(solved, rows[0], jnp.nan), solution.ys)
+
+        terms = _rebuilt(self.terms, from_now, path_from_now)
+        if controller is None:
+            end = solve(terms, None, x)
+        else:
+            end = solving.with_controlled_derivative(solve, terms, controller, x)
         end = conform("The solver", end, x)
         if shock is None or self.shapes_noise:
             return end
         return jax.tree.map(lambda leaf, kick: leaf + jnp.sqrt(h) * kick, end, shock)
+
+    def _fixed_steps(self, h: Scalar) -> tuple[Scalar, int]:
+        """The length of the solver's steps over a time h, and a bound on their number."""
+        if not self._is_multistep or self.shapes_noise:
+            return h, 1
+        # The first step of a multistep solver is of a lower order, so it must not be the only one.
+        most, eps = max(self.steps_at_once, 2), jnp.finfo(h.dtype).eps
+        count = jnp.clip(jnp.ceil(h / self.dt * (1 - 1e-6 - 4 * eps)), 2, most)
+        return h / count * (1 + 4 * eps), most
 
 
 class _Brownian(eqx.Module):
@@ -143,13 +189,13 @@ class _Brownian(eqx.Module):
 
 
 def _keyless(path: Any) -> Any:
-    if not isinstance(path, _diffrax().AbstractBrownianPath):
+    if not isinstance(path, import_diffrax().AbstractBrownianPath):
         return path
     return _Brownian(Layout.of(jax.eval_shape(lambda: path.evaluate(0.0, 1.0))), path.levy_area)
 
 
 def _rebuilt(terms: Any, change_field: Callable, change_control: Callable) -> Any:
-    diffrax = _diffrax()
+    diffrax = import_diffrax()
     if type(terms) is diffrax.ODETerm:
         return diffrax.ODETerm(change_field(terms.vector_field))
     if type(terms) is diffrax.ControlTerm:
@@ -170,7 +216,7 @@ def _rebuilt(terms: Any, change_field: Callable, change_control: Callable) -> An
 
 @cache
 def _one_step_path() -> Callable:
-    class OneStep(_diffrax().AbstractBrownianPath):
+    class OneStep(import_diffrax().AbstractBrownianPath):
         """Brownian motion over one step, from standard normal numbers."""
 
         white: dict[str, State]
@@ -187,14 +233,3 @@ def _one_step_path() -> Callable:
             return self.levy_area(dt=t1 - t0, **parts) if use_levy else parts["W"]
 
     return OneStep
-
-
-def _diffrax() -> Any:
-    try:
-        import diffrax
-    except ImportError as error:
-        raise InputError(
-            'da.models.Diffrax needs diffrax: run pip install "jaxda[diffrax]", or use '
-            "da.models.SDE, which does not."
-        ) from error
-    return diffrax

@@ -212,6 +212,80 @@ def test_a_solver_that_runs_out_of_steps_fails_the_run(diffrax):
         da.simulate(observed(dynamics), [0.0, 1.0], key=0)
 
 
+def ahead(dynamics, start, times, mean=(0.0,), method=None, **options):
+    model = da.StateSpaceModel(
+        dynamics, da.observe.Subset([0], 1.0), da.Gaussian(np.asarray(mean), 1.0), start=start
+    )
+    blank = da.Observations(times, np.full(len(times), np.nan))
+    return da.assimilate(model, blank, method or da.Kalman(), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("start", "dtype"), [(0.0, "float64"), (1e6, "float32")])
+def test_a_controllers_times_are_model_times(diffrax, start, dtype):
+    def area(begin):
+        def pulses(t, x, _):
+            is_on = ((t >= begin) & (t < start + 2.31)) | ((t > start + 3) & (t <= start + 3.01))
+            return jnp.where(is_on, 100.0, 0.0) + 0 * x
+
+        jumps = jnp.array([begin, start + 2.31, start + 3, start + 3.01])
+        steps = diffrax.ClipStepSizeController(diffrax.PIDController(1e-5, 1e-6), jump_ts=jumps)
+        dynamics = da.models.Diffrax(
+            diffrax.ODETerm(pulses), diffrax.Bosh3(), 1.0, stepsize_controller=steps, max_steps=32
+        )
+        return ahead(dynamics, start, [start + 4], np.zeros(1, dtype)).mean[0, 0]
+
+    assert_allclose([area(start + 2.3), area(start + 2.29)], [2, 3], rtol=1e-5)
+    assert_allclose(jax.jit(jax.value_and_grad(area))(start + 2.3), [2, -100], rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["Tsit5", "Kvaerno5"])
+def test_the_controller_sees_the_covariance_of_a_state_at_rest(diffrax, solver):
+    def variances(rate):
+        dynamics = da.models.Diffrax(
+            diffrax.ODETerm(lambda t, x, _: -rate * jnp.array([1, 0.1]) * x),
+            getattr(diffrax, solver)(),
+            1.0,
+            stepsize_controller=diffrax.PIDController(1e-8, 1e-10),
+        )
+        return ahead(dynamics, 0.0, [1.0], [0.0, 7.0]).variance[0]
+
+    assert_allclose(variances(5.0), np.exp([-10, -1]), rtol=1e-5)
+    if solver == "Tsit5":
+        assert_allclose(jax.grad(lambda r: variances(r)[0])(5.0), -2 * np.exp(-10), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*multistep solver")
+@pytest.mark.parametrize("solver", ["LeapfrogMidpoint", "ReversibleHeun"])
+def test_a_multistep_solver_keeps_its_past_from_one_time_to_the_next(diffrax, solver):
+    solver = getattr(diffrax, solver)()
+
+    def term(rate):
+        return diffrax.ODETerm(lambda t, x, _: t - rate * x)
+
+    def solved(rate):
+        first = diffrax.diffeqsolve(term(rate), solver, 0, 1, 0.125, jnp.ones(1)).ys[0]
+        return diffrax.diffeqsolve(term(rate), solver, 1, 1.5, 0.125, first).ys[0, 0]
+
+    def run(rate, times=(1.0, 1.5), **options):
+        return ahead(da.models.Diffrax(term(rate), solver, 0.125), 0.0, times, [1.0], **options)
+
+    found = jax.value_and_grad(lambda rate: run(rate, lag=1).mean[1, 0])(1.0)
+    assert_allclose(found, jax.value_and_grad(solved)(1.0), rtol=1e-10)
+    with pytest.warns(da.AssimilationWarning, match="multistep solver, and starts afresh"):
+        dynamics = da.models.Diffrax(term(1.0), solver, 0.125)
+    earlier = ahead(dynamics, 0.0, [1.0], [1.0]).state
+    assert_allclose(ahead(dynamics, 0.0, [1.5], [1.0], resume=earlier).mean, found[0], rtol=1e-10)
+    model = replace(observed(dynamics, (1.0,), 0.0), start=0.0)
+    assert_allclose(da.simulate(model, [1.0, 1.5], key=0)[0][1], found[0], rtol=1e-10)
+    # Started at every step, it is still of the second order: Euler's scheme would be 0.04 out.
+    by_steps = ahead(dynamics, 0.0, [1.0, 1.5], [1.0], lag_steps=2)
+    assert len(by_steps.smoothed.mean) == 13
+    assert_allclose(by_steps.mean[1], 0.5 + 2 * np.exp(-1.5), atol=0.003)
+
+
 def test_mistakes_with_diffrax_get_their_remedy(diffrax, monkeypatch):
     term = diffrax.ControlTerm(lambda t, x, _: x, diffrax.UnsafeBrownianPath((), jax.random.key(0)))
     with pytest.raises(da.InputError, match="put the noise in the diffusion"):

@@ -49,6 +49,10 @@ class Recipe(DelayDynamics):
     def memory(self) -> int:
         return self._built.memory
 
+    @property
+    def steps_at_once(self) -> int:
+        return self._built.steps_at_once
+
     def advance(self, t: Scalar, x: State, inputs: Inputs, h: Scalar, shock: State | None) -> State:
         return self._built.advance(t, x, inputs, h, shock)
 

@@ -1,6 +1,6 @@
 """Cut the intervals between observations into model steps, and loop over those steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -101,6 +101,17 @@ def plan_cycles(
     sizes = np.where((counts > 0) & pace.continuous, sizes, pace.dt)
     arrays = (starts, times, sizes, counts.astype(np.int32))
     return Cycle(*arrays, inputs, values, noise, Stepping.of(counts), network)  # pyright: ignore
+
+
+def joined_steps(cycles: Cycle, most: int) -> Cycle:
+    """The same cycles, with up to `most` steps joined into one. Windows need every step."""
+    if most == 1 or cycles.ages is not None:
+        return cycles
+    counts, stepping = -(-cycles.steps // most), cycles.stepping
+    sizes = cycles.step_size * (cycles.steps + (counts == 0)) / (counts + (counts == 0))
+    if stepping != UNKNOWN_STEPS:
+        stepping = replace(stepping, bound=-(-stepping.bound // most))
+    return replace(cycles, steps=counts, step_size=sizes, stepping=stepping)
 
 
 def step_axis(cycles: Cycle, axis: TimeAxis, with_start: bool) -> tuple[TimeAxis, np.ndarray]:
