@@ -89,6 +89,7 @@ def real_array(name: str, value: Any, *, allow_nan: bool = False, allow_inf: boo
 
 def real_tree(name: str, value: PyTree) -> PyTree[Array]:
     """A pytree of floating-point arrays, in which a list of numbers is one array."""
+    value = dict(value.data_vars) if hasattr(value, "data_vars") else value
     if not jax.tree.leaves(value):
         raise InputError(f"{name} must hold at least one number, but is {value!r}.")
     return jax.tree.map(lambda leaf: real_array(name, leaf), value, is_leaf=is_number_list)

@@ -9,10 +9,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxda.core.alignment import (
+    LABELS,
+    Axis,
+    TreeAxes,
+    as_tree,
+    entries_of,
+    less_leading,
+    members_aligned,
+    noise_aligned,
+    tree_axes,
+)
 from jaxda.core.arguments import real_tree
 from jaxda.core.covariance.noise import Noise, as_covariance, noise_argument
 from jaxda.core.covariance.operators import Covariance
 from jaxda.core.ensemble import center
+from jaxda.core.grids.fields import named_shapes
 from jaxda.core.grids.labels import Labels, is_labelled
 from jaxda.core.layout import Layout, State
 from jaxda.errors import InputError
@@ -20,6 +32,13 @@ from jaxda.errors import InputError
 
 class Distribution(eqx.Module):
     """A law of the state. Its structure and precision are those of the whole run."""
+
+    # The labels along the axes of one state, if it came as pandas or xarray objects.
+    _axes: TreeAxes = eqx.field(init=False, **LABELS)
+
+    @property
+    def _entries(self) -> Axis:
+        return entries_of(self._axes, named_shapes(self.layout))
 
     @property
     def labels(self) -> Labels | None:
@@ -63,11 +82,15 @@ class Gaussian(Distribution):
     _labels: Labels | None = eqx.field(static=True)
 
     def __init__(self, mean: Any, cov: Any) -> None:
+        axes = tree_axes(mean)
         self._labels, mean = Labels.of(mean, members=False) if is_labelled(mean) else (None, mean)
         self.mean = real_tree("mean", mean)
         layout = Layout.of(self.mean)
         if layout.size == 0:
             raise InputError("mean must hold at least one number, but is empty.")
+        self._axes, cov = axes if self._labels is None else self._labels.axes(), as_tree(cov)
+        if own := tree_axes(cov):
+            cov = noise_aligned("cov", cov, own, "mean", self._axes, self._entries)
         self.cov = noise_argument("cov", cov, layout)
         as_covariance("cov", self.cov, layout, "mean")
 
@@ -111,6 +134,8 @@ class Samples(Distribution):
         self._labels = None
         if is_labelled(ensemble) or member_dim is not None:
             self._labels, ensemble = Labels.of(ensemble, True, member_dim)
+        ensemble = members_aligned("ensemble", ensemble)
+        self._axes = self._labels.axes() if self._labels else less_leading(tree_axes(ensemble))
         self.ensemble = real_tree("ensemble", ensemble)
         counts = {leaf.shape[:1] for leaf in jax.tree.leaves(self.ensemble)}
         if len(counts) != 1 or min(counts) < (2,):

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxda.core.alignment import LABELS
 from jaxda.core.covariance.noise import Noise
 from jaxda.core.grids.grid import Grid
+from jaxda.core.labelled_parts import PartAxes
 from jaxda.core.layout import Inputs, Layout, Scalar, State
 from jaxda.errors import InputError
 
@@ -23,6 +25,8 @@ class Dynamics(eqx.Module):
 
     dt: eqx.AbstractVar[float]
     noise: eqx.AbstractVar[Noise | None]
+    # The labels of any arguments that had them.
+    _axes: PartAxes = eqx.field(init=False, **LABELS)
 
     # Whether a step may be shorter than dt, to land on any time.
     continuous: ClassVar[bool] = False

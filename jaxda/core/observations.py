@@ -11,6 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxda.core.alignment import (
+    LABELS,
+    Axis,
+    TreeAxes,
+    aligned,
+    as_tree,
+    axes_of,
+    less_leading,
+    order_of,
+    rows_aligned,
+    tree_axes,
+)
 from jaxda.core.arguments import instance_of, is_number_list, real_array, unmasked, whole_number
 from jaxda.core.covariance.operators import check_matrices
 from jaxda.core.grids.details import Details
@@ -58,6 +70,8 @@ class Observations(Timed):
     _repeats: int = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     units: tuple[str, ...] | None = eqx.field(static=True)
+    # The labels along the columns of `values` and of `inputs`, if they came with any.
+    _axes: TreeAxes = eqx.field(init=False, **LABELS)
 
     def __init__(
         self,
@@ -78,6 +92,10 @@ class Observations(Timed):
             times, values, own_names, own_units = read_labelled(times)
             names, units = names or own_names, units or own_units
         axis = times if isinstance(times, TimeAxis) else TimeAxis.parse(times, time_unit, origin)
+        values, noise, inputs, positions = _by_label(
+            times, axis, values, noise, inputs, positions, names
+        )
+        self._axes = less_leading(tree_axes({"values": values, "inputs": inputs}))
         values = real_array("values", values, allow_nan=True)
         _check_rows("values", values, len(axis))
         if values.size == 0:
@@ -123,6 +141,9 @@ class Observations(Timed):
             use: with `variables`, false for a row that is only compared with the estimates.
         """
         labels = time_labels("times", times)
+        index = next(filter(None, map(axes_of, (times, values, positions))), ())[:1]
+        variables = aligned("variables", variables, "times", index)
+        levels = aligned("levels", levels, "times", index)
         if labels.ndim != 1 or len(labels) == 0:
             raise InputError(f"times must be a non-empty 1-D array, but has shape {labels.shape}.")
         distinct, rows, counts = np.unique(labels, return_inverse=True, return_counts=True)
@@ -137,7 +158,7 @@ class Observations(Timed):
         slots[order] = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
 
         def padded(name: str, column: Any, most_axes: int = 1) -> np.ndarray:
-            column = host_numbers(name, column)
+            column = host_numbers(name, aligned(name, column, "times", index))
             if column.shape[:1] != rows.shape or column.ndim > most_axes:
                 raise InputError(
                     f"{name} needs one item for each of the {len(rows)} rows, but has shape "
@@ -227,6 +248,13 @@ class Observations(Timed):
         return in_windows(self, ends, inputs)
 
     @property
+    def _column_axis(self) -> Axis:
+        """The labels of the columns, of which a record in windows may hold several runs."""
+        if len(own := dict(self._axes).get("values", ())) == 1 and not own[0].is_counted:
+            return own[0]
+        return Axis.of(self.names and self.names[: len(self.names) // self._repeats])
+
+    @property
     def positions(self) -> np.ndarray | None:
         """(T, p, dimensions), for a network that changes."""
         return None if self._positions is None else self._positions.values
@@ -268,7 +296,9 @@ class Observations(Timed):
         record = Observations(self.axis[chosen], values, noise, inputs, **labels)
         ages = None if self._ages is None else HostArray(self._ages.values[chosen])
         details = self._details and self._details[chosen]
-        return with_fields(record, _details=details, _ages=ages, _repeats=self._repeats)
+        return with_fields(
+            record, _details=details, _ages=ages, _repeats=self._repeats, _axes=self._axes
+        )
 
 
 def check_record(observations: Any, stacks: bool = False) -> None:
@@ -297,6 +327,43 @@ def check_records(records: Sequence[Observations]) -> None:
     kinds = {(Layout.of((r.values, r.noise, r.inputs), leading=1), r.axis.unit) for r in records}
     if len(kinds) > 1 or len({record.positions is None for record in records}) > 1:
         raise InputError("All the records must have the same columns, inputs, noise and time_unit.")
+    for record in records[1:]:
+        theirs = dict(records[0]._axes) | {"values": (records[0]._column_axis,)}
+        for name, axes in (dict(record._axes) | {"values": (record._column_axis,)}).items():
+            for mine, first in zip(axes, theirs.get(name, ()), strict=False):
+                if order_of(name, mine, None, first) is not None:
+                    raise InputError(
+                        f"The records' {name} are labelled {first} in one and {mine} in another. "
+                        "Put the columns of all in the same order."
+                    )
+
+
+def time_axis(axis: TimeAxis) -> Axis:
+    """The times, as labels with which the rows of another input can be paired."""
+    return Axis() if axis.is_hidden or axis.is_stacked else Axis.of(axis.labels, "time")
+
+
+def _by_label(
+    times: Any, axis: TimeAxis, values: Any, noise: Any, inputs: Any, positions: Any, names: Any
+) -> tuple[Any, Any, Any, Any]:
+    """The last four arrays, with their rows and columns in one order wherever they have labels."""
+    if not tree_axes((values, noise, inputs := as_tree(inputs), positions)):
+        return values, noise, inputs, positions
+    # The times are a column of a table, with an index that the others share, or are the index.
+    rows, own = axes_of(times)[:1], axes_of(values)
+    if not rows or (rows[0].is_counted and own and not own[0].is_counted):
+        rows = (time_axis(axis),)
+    values = aligned("values", values, None, rows)
+    other, own = "values" if own else None, axes_of(values) or rows
+    if len(own) == 1 and names is not None and not isinstance(names, str):
+        own = (*own, Axis.of(list(names)))
+    square = (own[-1]._replace(dim=None),) * (len(axes_of(noise)) == 3 and len(own) == 2)
+    return (
+        values,
+        aligned("noise", noise, other, own + square),
+        rows_aligned("inputs", inputs, other, own[0]),
+        aligned("positions", positions, other, own),
+    )
 
 
 def host_numbers(name: str, value: Any) -> np.ndarray:
@@ -355,8 +422,11 @@ def covariate(leaf: Any) -> Array:
     return jnp.asarray(host, jnp.int32 if host.dtype.kind != "b" and host.itemsize < 4 else None)
 
 
-def covariates(inputs: Any, count: int) -> Inputs:
-    """Checked covariates, with a row for each of `count` times."""
+def covariates(inputs: Any, times: int | TimeAxis) -> Inputs:
+    """Checked covariates, with a row for each of these times, or of so many."""
+    count = times if isinstance(times, int) else len(times)
+    if isinstance(times, TimeAxis) and tree_axes(inputs := as_tree(inputs)):
+        inputs = rows_aligned("inputs", inputs, None, time_axis(times))
 
     def convert(leaf: Any) -> Array:
         array = covariate(leaf)

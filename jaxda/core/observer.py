@@ -1,18 +1,23 @@
 """What every observation operator provides."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxda.core.alignment import LABELS, Axis
 from jaxda.core.covariance.noise import Noise
+from jaxda.core.labelled_parts import PartAxes, operator_in_order
 from jaxda.core.layout import Inputs, Scalar, State
 
 
 class Observer(eqx.Module):
     """How observations depend on the state."""
+
+    # The labels of any arguments that had them.
+    _axes: PartAxes = eqx.field(init=False, **LABELS)
 
     # Whether it gives the flat state itself, for a network to read.
     gives_whole_state: ClassVar[bool] = False
@@ -28,6 +33,10 @@ class Observer(eqx.Module):
     def copied(self, size: int) -> np.ndarray | None:
         """The entry of a flat state of this size that each observation is, if each is one."""
         return None
+
+    def _for_columns(self, columns: Axis, entries: Axis) -> Self:
+        """The operator for a record with these columns, of a state with these entries."""
+        return operator_in_order(self, columns, None)
 
 
 class GaussianObserver(Observer):

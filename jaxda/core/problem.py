@@ -27,6 +27,7 @@ from jaxda.core.grids.fields import is_parameter
 from jaxda.core.grids.grid import Grid
 from jaxda.core.grids.sampling import Sampling
 from jaxda.core.grids.state_space import periods_seen, settled
+from jaxda.core.labelled_parts import dynamics_for, operator_for_state
 from jaxda.core.layout import Inputs, Layout, State
 from jaxda.core.observer import DensityObserver, GaussianObserver, Observer
 from jaxda.core.timing.schedule import Cycle
@@ -74,6 +75,9 @@ class StateSpaceModel(eqx.Module):
         instance_of("dynamics", dynamics, Dynamics, "da.models.SDE(drift, noise, dt)")
         instance_of("observation", observation, Observer, "da.observe.Identity(noise=1.0)")
         instance_of("initial", initial, Distribution, "da.Gaussian(mean, cov)")
+        if dynamics._axes or observation._axes:
+            dynamics = dynamics_for(dynamics, initial._axes, initial._entries)
+            observation = operator_for_state(observation, initial._entries)
         self.dynamics = dynamics
         self.observation = observation
         self.initial = initial
@@ -83,6 +87,11 @@ class StateSpaceModel(eqx.Module):
     def start_time(self, axis: TimeAxis) -> float:
         """The model time at which `initial` holds, for a record with these times."""
         return float(axis.values[0]) if self.start is None else axis.locate("start", self.start)
+
+    def _for_record(self, record: Any) -> "StateSpaceModel":
+        """The model whose operator gives its values in the order of the record's named columns."""
+        observer = self.observation._for_columns(record._column_axis, self.initial._entries)
+        return with_fields(self, observation=observer)
 
     def _require_no_bounds(self, who: str) -> None:
         if self.bounds is not None:

@@ -159,7 +159,7 @@ class Assimilator(eqx.Module):
         self.layout = layout_on(model, self.mesh)
         check_splits(method, self.layout, self.members, self.save)
         who = None if method._takes_constraints() else name
-        model = for_windows(model, observations)
+        model = for_windows(model._for_record(observations), observations)
         self.model, self.cycles = problem_checks.planned_record(
             model, observations, who, _timetable
         )

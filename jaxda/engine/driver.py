@@ -142,7 +142,11 @@ def _assimilate(
         outcome = enforce(outcome.status, axis, outcome)
 
     labels = model.initial.labels
-    common: Any = {"gaussian": not method.has_members, "_labels": labels}
+    common: Any = {
+        "gaussian": not method.has_members,
+        "_labels": labels,
+        "_axes": model.initial._axes,
+    }
 
     def estimate(axis: TimeAxis, marginals: Marginal | None) -> Any:
         marginals = shown(model, marginals)
@@ -173,7 +177,11 @@ def _assimilate(
         innovation_variance=own_columns(records.innovation_variance),
         status=outcome.status,
         state=Checkpoint(
-            outcome.carry, Fingerprint.of(model, method), seen[-window - 1 :], *kind, labels=labels
+            outcome.carry,
+            Fingerprint.of(model, method, observations),
+            seen[-window - 1 :],
+            *kind,
+            labels=labels,
         ),
         lag=asked.length,
         _feedback=jax.tree.map(own_columns, records.feedback),

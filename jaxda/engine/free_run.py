@@ -89,7 +89,7 @@ def simulate(
     """
     check_model(model)
     axis, key = TimeAxis.parse(times, time_unit), random_key(key)
-    inputs = covariates(inputs, len(axis))
+    inputs = covariates(inputs, axis)
     start = model.start_time(axis)
     network = details = None
     if positions is None and not (variables is None and levels is None):
@@ -194,16 +194,17 @@ def forecast(
     state, mesh = state.state if isinstance(state, Result) else state, mesh_of(devices)
     if state is None:
         axis = TimeAxis.parse(times, time_unit)
-        inputs = covariates(inputs, len(axis))
+        inputs = covariates(inputs, axis)
         start, carry = model.start_time(axis), None
         count = members_argument(members, model, "forecast")
     else:
         instance_of("state", state, Checkpoint, "a result, its state, or None")
         unit = state.axis.unit if time_unit is None else time_unit
         axis = TimeAxis.parse(times, unit).following(state.axis)
-        inputs = covariates(inputs, len(axis))
+        blank = Observations(axis, np.zeros(len(axis)), inputs=inputs)
+        inputs = blank.inputs
         settings = {} if members is None or not state.members else {"members": members}
-        state.check_continues(model, inputs, None, **settings)
+        state.check_continues(model, inputs, None, blank, **settings)
         start, carry, count = (
             state.time,
             state.on(layout_on(model, mesh)).carry_for(inputs),
@@ -226,8 +227,8 @@ def forecast(
     marginals, status = finished(lambda: _forecast(*arguments), model.dynamics.on_host)
     if flag("throw", throw):
         marginals = enforce(status, axis, marginals)
-    marginals, labels = shown(model, marginals), model.initial.labels
-    return Estimate(axis, *marginals, gaussian=count == 0, _labels=labels)  # pyright: ignore
+    labels: Any = {"_labels": model.initial.labels, "_axes": model.initial._axes}
+    return Estimate(axis, *shown(model, marginals), gaussian=count == 0, **labels)  # pyright: ignore
 
 
 @eqx.filter_jit

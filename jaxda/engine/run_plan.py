@@ -92,7 +92,7 @@ def plan_run(
             model = replace(model, start=resume.time)
         members = resume.members if members is None else members
         settings = lag.arguments | {"members": members if method.has_members else 0}
-        resume.check_continues(model, observations.inputs, method, **settings)
+        resume.check_continues(model, observations.inputs, method, observations, **settings)
         resume, observations = of_one_width(resume, observations)
         method = method._with_covariance() if "factor" in arrays_of(resume.carry.belief) else method
 

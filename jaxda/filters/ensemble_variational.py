@@ -12,9 +12,11 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float, Int
 
 from jaxda.core import Observations, StateSpaceModel
+from jaxda.core.alignment import LABELS
 from jaxda.core.covariance.noise import as_covariance
 from jaxda.core.ensemble import center
 from jaxda.core.evidence import Whitener
+from jaxda.core.labelled_parts import PartAxes, part_axes
 from jaxda.engine import settings
 from jaxda.engine.settings import Number
 from jaxda.engine.stage import Stage
@@ -49,21 +51,25 @@ class EnVar(Method):
         inflation, relaxation: as in `ETKF`.
     """
 
-    cov: Any = eqx.field(default="climatology", converter=cov_argument)
+    cov: Any = "climatology"
     scale: Number = parameter(1.0, positive=True)
     _: KW_ONLY
     weight: Number = parameter(0.5, high=1.0)
     inflation: Number = settings.inflation()
     localization: Taper | None = None
     relaxation: Number = settings.relaxation()
+    _axes: PartAxes = eqx.field(init=False, **LABELS)
 
     is_serial: ClassVar[bool] = True  # the taper is read about each observation
     needs_density: ClassVar[bool] = True
 
+    def __post_init__(self) -> None:
+        self.cov, self._axes = cov_argument(self.cov), part_axes(noise=self.cov)
+
     def prepare(self, model: StateSpaceModel, observations: Observations) -> Self:
         if self.localization is not None and self.localization.geometry.variables is not None:
             raise InputError("EnVar needs a symmetric taper, so drop the taper's variables.")
-        return with_fields(self, cov=static_covariance(self.cov, model, observations, "EnVar"))
+        return with_fields(self, cov=static_covariance(self, model, observations), _axes=())
 
     @full_precision
     def analyze(

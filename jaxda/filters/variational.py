@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxda.core import Cycle, Inputs, Noise, Observations, Problem, Scalar, StateSpaceModel
+from jaxda.core.alignment import LABELS, noise_aligned
 from jaxda.core.arguments import flag, hyperparameter, one_of, whole_number
 from jaxda.core.covariance.noise import as_covariance, noise_argument
 from jaxda.core.covariance.operators import DenseCovariance
+from jaxda.core.labelled_parts import PartAxes, part_axes
 from jaxda.core.parameter_ranges import POSITIVE
 from jaxda.engine.beliefs.belief import Marginal
 from jaxda.engine.beliefs.gaussian import gaussian_marginal
@@ -39,10 +41,11 @@ def cov_argument(cov: Any) -> Noise | None:
     return None if cov is None or isinstance(cov, str) else noise_argument("cov", cov)
 
 
-def static_covariance(
-    cov: Noise | None, model: StateSpaceModel, observations: Observations, name: str
-) -> Noise:
+def static_covariance(method: Any, model: StateSpaceModel, observations: Observations) -> Noise:
+    cov, name, initial = method.cov, type(method).__name__, model.initial
     if cov is not None:
+        for _, own in method._axes:
+            cov = noise_aligned("cov", cov, own, "the state", initial._axes, initial._entries)
         as_covariance(f"{name}'s cov", cov, model.initial.layout)
         return cov
     if jax.tree.leaves(observations.inputs):
@@ -61,6 +64,7 @@ class _Variational(Method):
     minimizer: Minimizer
     matrix_free: bool | None = eqx.field(static=True)
     probes: int = eqx.field(static=True)
+    _axes: PartAxes = eqx.field(init=False, **LABELS)
 
     has_members: ClassVar[bool] = False
     needs_density: ClassVar[bool] = True
@@ -68,7 +72,7 @@ class _Variational(Method):
     def __init__(
         self, cov: Any, scale: Any, minimizer: Minimizer, matrix_free: bool | None, probes: int
     ) -> None:
-        self.cov = cov_argument(cov)
+        self.cov, self._axes = cov_argument(cov), part_axes(noise=cov)
         self.scale = hyperparameter("scale", scale, positive=True)
         self.minimizer = minimizer
         self.matrix_free = None if matrix_free is None else flag("matrix_free", matrix_free)
@@ -91,9 +95,9 @@ class _Variational(Method):
         return with_fields(self, matrix_free=False)
 
     def prepare(self, model: StateSpaceModel, observations: Observations) -> Any:
-        cov = static_covariance(self.cov, model, observations, type(self).__name__)
+        cov = static_covariance(self, model, observations)
         if self._probes(model.initial.layout.size) is None:
-            return with_fields(self, cov=cov)
+            return with_fields(self, cov=cov, _axes=())
         return self._without_matrices(cov, self.scale, self.minimizer, self.probes)
 
     def _without_matrices(self, *settings: Any) -> Method:

@@ -12,6 +12,7 @@ from jaxda.core import Dynamics, Grid, Inputs, Layout, Noise, Scalar, State
 from jaxda.core.arguments import function, static_float, whole_number
 from jaxda.core.covariance.noise import model_noise_argument
 from jaxda.core.distributions import Samples
+from jaxda.core.labelled_parts import part_axes
 from jaxda.errors import InputError
 from jaxda.models.sde import grid_argument
 from jaxda.numerics.trees import Uncast, named_leaves
@@ -87,7 +88,7 @@ class Coupled(Dynamics):
         self.step = function("step", step, "t, state, inputs")
         self.to_fields = function("to_fields", to_fields or _itself, "state")
         self.from_fields = function("from_fields", from_fields or _the_fields, "fields, state")
-        self.noise = model_noise_argument(noise)
+        self.noise, self._axes = model_noise_argument(noise), part_axes(noise=noise)
         self.dt = static_float("dt", dt)
         self.grid = grid_argument(grid)
         self.increment_steps = whole_number("increment_steps", increment_steps, 1)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxda.core import Dynamics, Grid, Inputs, Layout, Noise, Scalar, State
 from jaxda.core.arguments import function, instance_of, static_float, whole_number
 from jaxda.core.covariance.noise import model_noise_argument
+from jaxda.core.labelled_parts import part_axes
 from jaxda.core.layout import conform
 from jaxda.core.parameter_ranges import INCIDENTAL
 from jaxda.errors import AssimilationWarning, InputError
@@ -78,7 +79,7 @@ class Diffrax(Dynamics):
             kind, example = diffrax.AbstractAdaptiveStepSizeController, "diffrax.PIDController(...)"
             instance_of("stepsize_controller", stepsize_controller, kind, example)
         self.terms = _rebuilt(terms, lambda field: function("A vector field", field), _keyless)
-        self.noise = model_noise_argument(noise)
+        self.noise, self._axes = model_noise_argument(noise), part_axes(noise=noise)
         self.stepsize_controller, traced = solving.split_controller(stepsize_controller)
         self.solver, self._traced = solver, Uncast(traced)
         # A controller keeps to its tolerance however the solver starts.

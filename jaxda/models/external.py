@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxda.core import Dynamics, Grid, Inputs, Layout, Noise, Scalar, State
 from jaxda.core.arguments import flag, is_number_list, static_float, whole_number
 from jaxda.core.covariance.noise import model_noise_argument
+from jaxda.core.labelled_parts import part_axes
 from jaxda.core.parameter_ranges import INCIDENTAL
 from jaxda.errors import InputError
 from jaxda.models.sde import grid_argument
@@ -59,7 +60,7 @@ class External(Dynamics):
         if not callable(step):
             raise InputError(f"step must be a function, but is {step!r:.60}.")
         self.step = _Opaque(step)
-        self.noise = model_noise_argument(noise)
+        self.noise, self._axes = model_noise_argument(noise), part_axes(noise=noise)
         self.dt = static_float("dt", dt)
         self.grid = grid_argument(grid)
         self.vectorized = flag("vectorized", vectorized)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 from jaxda.core import Dynamics, Grid, Inputs, Noise, Scalar
 from jaxda.core.arguments import hyperparameter, static_float, whole_number
 from jaxda.core.covariance.noise import model_noise_argument
+from jaxda.core.labelled_parts import part_axes
 from jaxda.core.parameter_ranges import PHYSICAL
 from jaxda.models.lorenz import check_vector
 
@@ -56,7 +57,7 @@ class KuramotoSivashinsky(Dynamics):
         self.dim = whole_number("dim", dim, 4)
         self.length = hyperparameter("length", length, positive=True)
         self.dt = static_float("dt", dt)
-        self.noise = model_noise_argument(noise)
+        self.noise, self._axes = model_noise_argument(noise), part_axes(noise=noise)
 
     def sites(self) -> Grid:
         return Grid.regular(self.dim, periodic=True)

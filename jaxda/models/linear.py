@@ -11,6 +11,7 @@ from jaxda.core import Covariance, Dynamics, Inputs, Layout, Noise, Scalar, Stat
 from jaxda.core.arguments import function, real_array, real_tree, static_float
 from jaxda.core.covariance.noise import as_covariance, model_noise_argument
 from jaxda.core.covariance.operators import DenseCovariance
+from jaxda.core.labelled_parts import part_axes
 from jaxda.errors import InputError
 from jaxda.models.sde import StateFunction
 from jaxda.numerics.algebra.linalg import full_precision
@@ -39,6 +40,7 @@ class Linear(Dynamics):
         self.matrix = _varying("matrix", matrix) if callable(matrix) else _square(matrix)
         self.noise = _varying("noise", noise) if callable(noise) else model_noise_argument(noise)
         self.dt = static_float("dt", dt)
+        self._axes = part_axes(matrix=matrix, noise=noise, offset=offset)
         if callable(offset):
             self.offset = _varying("offset", offset)
         else:

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from jaxda.core import Dynamics, Grid, Inputs, Noise, Scalar, State
 from jaxda.core.arguments import function, static_float
 from jaxda.core.covariance.noise import model_noise_argument
+from jaxda.core.labelled_parts import part_axes
 from jaxda.core.layout import conform
 from jaxda.models.sde import StateFunction, grid_argument
 
@@ -38,7 +39,7 @@ class Map(Dynamics):
         self, step: StateFunction, noise: Any, dt: float = 1.0, *, grid: Grid | None = None
     ) -> None:
         self.step = function("step", step)
-        self.noise = model_noise_argument(noise)
+        self.noise, self._axes = model_noise_argument(noise), part_axes(noise=noise)
         self.dt = static_float("dt", dt)
         self.grid = grid_argument(grid)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxda.core import Dynamics, Grid, Inputs, Layout, Noise, Scalar, State
 from jaxda.core.arguments import function, instance_of, one_of, static_float
 from jaxda.core.covariance.noise import model_noise_argument
+from jaxda.core.labelled_parts import part_axes
 from jaxda.core.layout import conform
 from jaxda.errors import InputError
 from jaxda.models.schemes import SCHEMES
@@ -34,7 +35,7 @@ class DifferentialEquation(Dynamics):
     continuous: ClassVar[bool] = True
 
     def __init__(self, noise: Any, dt: float, scheme: str) -> None:
-        self.noise = model_noise_argument(noise)
+        self.noise, self._axes = model_noise_argument(noise), part_axes(noise=noise)
         self.dt = static_float("dt", dt)
         self.scheme = one_of("scheme", scheme, SCHEMES)
 

@@ -16,15 +16,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.core import Covariance, Inputs, Layout, Noise, Scalar, State
+from jaxda.core.alignment import LABELS, Axes, Axis, order_of, shares_labels
 from jaxda.core.angles import period_argument
 from jaxda.core.arguments import function, real_array
 from jaxda.core.covariance.noise import noise_argument
+from jaxda.core.covariance.operators import DiagonalCovariance
 from jaxda.core.grids.grid import points
+from jaxda.core.labelled_parts import operator_in_order, part_axes
 from jaxda.core.observer import GaussianObserver
 from jaxda.errors import InputError
 from jaxda.numerics.algebra.linalg import full_precision
 from jaxda.numerics.host_array import HostArray
-from jaxda.numerics.trees import is_traced
+from jaxda.numerics.trees import is_traced, named_leaves, with_fields
 
 
 def observation_noise(noise: Any) -> Noise | None:
@@ -51,6 +54,34 @@ class _Periodic(GaussianObserver):
     def periods(self) -> np.ndarray | None:
         return None if self.period is None else self.period.values
 
+    def _rows(self, entries: Axis) -> Axis:
+        """The labels of the operator's own values, for a state with these entries."""
+        return Axis()
+
+    def _with_rows(self, order: np.ndarray) -> "_Periodic":
+        """With its values in this order, but its noise and periods as they were."""
+        raise NotImplementedError
+
+    def _for_columns(self, columns: Axis, entries: Axis) -> Any:
+        if (rows := self._rows(entries)).labels is None:
+            return operator_in_order(self, columns, None)
+        own = operator_in_order(self, rows, None)
+        # The noise may be labelled as the record is, by names that the state does not have.
+        is_placed = shares_labels(dict(self._axes).get("noise", ()), rows)
+        order = order_of("The operator", rows, None, columns)
+        if order is None or len(order) != len(rows.labels.values):
+            return own if is_placed else operator_in_order(self, columns, None)
+        noise, moved = own.noise, {}
+        if isinstance(noise, Covariance):
+            is_diagonal = isinstance(noise, DiagonalCovariance)
+            noise = noise.diagonal() if is_diagonal else noise.dense()
+        if noise is not None and np.shape(noise)[:1] == order.shape:
+            moved["noise"] = noise[order] if np.ndim(noise) == 1 else noise[order][:, order]
+        for name in ("period", "positions"):
+            if (each := getattr(own, name, None)) is not None and len(each.values) == len(order):
+                moved[name] = HostArray(each.values[order])
+        return with_fields(own._with_rows(order), **moved, _axes=())
+
 
 class Identity(_Periodic):
     """Observe every entry of the flattened state. With a `period`, such as 360, they are angles."""
@@ -61,8 +92,14 @@ class Identity(_Periodic):
     gives_whole_state: ClassVar[bool] = True
 
     def __init__(self, noise: Any = None, *, period: Any = None) -> None:
-        self.noise = observation_noise(noise)
+        self.noise, self._axes = observation_noise(noise), part_axes(noise=noise)
         self.period = period_argument(period)
+
+    def _rows(self, entries: Axis) -> Axis:
+        return entries
+
+    def _with_rows(self, order: np.ndarray) -> "Subset":
+        return with_fields(Subset(order), noise=self.noise, period=self.period)
 
     def copied(self, size: int) -> np.ndarray:
         return np.arange(size)
@@ -91,7 +128,16 @@ class Subset(_Periodic):
         if host.ndim != 1 or host.size == 0 or host.dtype.kind not in "iu":
             raise InputError(f"indices must be a list of whole numbers, but is {indices!r:.60}.")
         self._indices = HostArray(host.astype(np.int64))
-        self.noise = observation_noise(noise)
+        self.noise, self._axes = observation_noise(noise), part_axes(noise=noise)
+
+    def _rows(self, entries: Axis) -> Axis:
+        if entries.labels is None:
+            return entries
+        labels = entries.labels.values
+        return entries._replace(labels=HostArray(labels[self.copied(len(labels))]))
+
+    def _with_rows(self, order: np.ndarray) -> "Subset":
+        return with_fields(self, _indices=HostArray(self.indices[order]))
 
     @property
     def indices(self) -> np.ndarray:
@@ -126,6 +172,7 @@ class Linear(_Periodic):
     def __init__(
         self, matrix: Any, noise: Any = None, *, positions: Any = None, period: Any = None
     ) -> None:
+        self._axes = part_axes(matrix=matrix, noise=noise, positions=positions)
         matrix = real_array("matrix", matrix)
         if matrix.ndim > 2:
             raise InputError(f"matrix must have shape (p, n), but has {matrix.shape}.")
@@ -133,6 +180,13 @@ class Linear(_Periodic):
         self.noise = observation_noise(noise)
         self.positions = positions_argument(positions)
         self.period = period_argument(period)
+
+    def _rows(self, entries: Axis) -> Axis:
+        own = dict(self._axes).get("matrix")
+        return own[0][1][0] if own and len(own[0][1]) == 2 else Axis()
+
+    def _with_rows(self, order: np.ndarray) -> "Linear":
+        return with_fields(self, matrix=self.matrix[order])
 
     @full_precision
     def predict(self, t: Scalar, x: State, inputs: Inputs) -> Float[Array, " p"]:
@@ -161,6 +215,7 @@ class Function(_Periodic):
     noise: Noise | None
     positions: HostArray | None = eqx.field(static=True)
     period: HostArray | None = eqx.field(static=True)
+    _columns: Axes = eqx.field(init=False, **LABELS)  # of the record
 
     def __init__(
         self,
@@ -170,7 +225,7 @@ class Function(_Periodic):
         positions: Any = None,
         period: Any = None,
     ) -> None:
-        self.fn = function("fn", fn)
+        self.fn, self._axes = function("fn", fn), part_axes(noise=noise, positions=positions)
         self.noise = observation_noise(noise)
         self.positions = positions_argument(positions)
         self.period = period_argument(period)
@@ -179,7 +234,16 @@ class Function(_Periodic):
         value = self.fn(t, x, inputs)
         if not jax.tree.leaves(value):
             raise InputError(f"fn must return the observed values, but returned {value!r}.")
-        return flat(value)
+        values = flat(value)
+        if self._columns and isinstance(value, dict) and len(value) == len(values):
+            names = Axis.of(list(named_leaves(jax.tree.map(jnp.asarray, value))))
+            order = order_of("fn", names, None, self._columns[0])
+            values = values if order is None or len(order) != len(values) else values[order]
+        return values
+
+    def _for_columns(self, columns: Axis, entries: Axis) -> Any:
+        own = operator_in_order(self, columns, None)
+        return own if columns.labels is None else with_fields(own, _columns=(columns,))
 
     def locate(self, entries: np.ndarray) -> np.ndarray | None:
         return None if self.positions is None else self.positions.values

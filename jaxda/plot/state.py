@@ -116,7 +116,7 @@ def _band(layer: Estimate, chosen: list[int], level: float) -> np.ndarray:
 def _truth(truth: PyTree, layers: list[Estimate]) -> tuple[np.ndarray, np.ndarray]:
     shapes = Layout.of(truth)
     layer = next((layer for layer in layers if Layout.of(layer.mean) == shapes), layers[0])
-    return layer.axis.labels, np.asarray(flat_truth(truth, layer.mean))
+    return layer.axis.labels, np.asarray(flat_truth(truth, layer))
 
 
 def _draw_band(panel: Axes, times: np.ndarray, band: np.ndarray, color: str, name: str) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxda.core import Estimate, Layout, Result
+from jaxda.core.alignment import as_tree, tree_aligned, tree_axes
 from jaxda.core.arguments import flag, one_of
 from jaxda.core.ensemble import effective_size
 from jaxda.errors import InputError
@@ -15,6 +16,7 @@ from jaxda.numerics.algebra.linalg import safe_sqrt
 from jaxda.scores.inputs import (
     Marginals,
     check_estimate,
+    flat_states,
     flat_truth,
     in_batches,
     marginals,
@@ -47,10 +49,12 @@ def rmse(
                 'of="mode" needs a result run with save="ensemble". For members of your own, '
                 "pass their ensemble_mode as the estimate."
             )
+        estimate = as_tree(estimate)
+        truth = tree_aligned("truth", as_tree(truth), "the estimate", dict(tree_axes(estimate)))
         states = real_leaves("estimate", estimate)
-        return _distance(Layout.of(states, leading=1).flatten(states), flat_truth(truth, states))
+        return _distance(Layout.of(states, leading=1).flatten(states), flat_states(truth, states))
     law = marginals(estimate) if of == "mean" else whole_law("The mode", estimate, gaussian)
-    truth = flat_truth(truth, estimate.mean)
+    truth = flat_truth(truth, estimate)
     return _distance(law.mean if of == "mean" else _mode(law), truth)
 
 
@@ -76,7 +80,7 @@ def crps(
     law = whole_law("The CRPS", estimate, gaussian)
     if law.members is not None:
         check_fair(fair, law.members.shape[1])
-    return _crps(law, flat_truth(truth, estimate.mean), flag("fair", fair))
+    return _crps(law, flat_truth(truth, estimate), flag("fair", fair))
 
 
 def ess(estimate: Estimate) -> Float[Array, " T"]:

@@ -47,7 +47,7 @@ def coverage(
 ) -> Float[Array, " T"]:
     """At each time, the share of entries whose truth lies in their `interval`, ends included."""
     law = _band_law(estimate, gaussian)
-    return _coverage(law, flat_truth(truth, estimate.mean), level_argument(level, law.mean.dtype))
+    return _coverage(law, flat_truth(truth, estimate), level_argument(level, law.mean.dtype))
 
 
 def rank_histogram(
@@ -77,7 +77,7 @@ def rank_histogram(
     if bins is None and law.members is not None and law.log_weights is None:
         bins = law.members.shape[1] + 1
     bins = DEFAULT_BINS if bins is None else whole_number("bins", bins, 1)
-    truth = flat_truth(truth, estimate.mean)
+    truth = flat_truth(truth, estimate)
     return _histogram(law, truth, bins, burn_in_argument(burn_in, len(truth)))
 
 

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxda.core import Estimate, Layout, Result, Scalar, State
+from jaxda.core import Estimate, Layout, Result, Scalar, State, TimeAxis
+from jaxda.core.alignment import (
+    TreeAxes,
+    aligned,
+    as_tree,
+    members_aligned,
+    tree_aligned,
+    tree_axes,
+)
 from jaxda.core.arguments import (
     flag,
     hyperparameter,
@@ -18,6 +26,8 @@ from jaxda.core.arguments import (
     whole_number,
 )
 from jaxda.core.ensemble import normalize
+from jaxda.core.grids.fields import named_shapes
+from jaxda.core.observations import time_axis
 from jaxda.errors import InputError
 from jaxda.numerics.trees import is_traced
 
@@ -98,13 +108,33 @@ def matching(name: str, value: PyTree, like: State, remedy: str, *, finite: bool
     return jax.tree.map(lambda leaf, model: leaf.astype(model.dtype), value, like)
 
 
-def flat_truth(truth: PyTree, mean: State) -> Float[Array, "T n"]:
+def flat_truth(truth: PyTree, estimate: Estimate) -> Float[Array, "T n"]:
+    """The truth at the estimate's times, paired with it by any labels that both have."""
+    truth = truth_aligned(truth, estimate.axis, estimate._axes, estimate.mean)
+    return flat_states(truth, estimate.mean)
+
+
+def truth_aligned(truth: PyTree, axis: TimeAxis, axes: TreeAxes, like: State) -> PyTree:
+    """A labelled truth, in the order of these times and of states with these axes."""
+    if not tree_axes(truth := as_tree(truth)):
+        return truth
+    times, shapes = time_axis(axis), named_shapes(Layout.of(like, leading=1))
+    if hasattr(truth, "columns") and set(shapes) <= set(truth.columns):  # a table, for a dict
+        truth = {name: truth[name] for name in shapes}
+    found = {path: (times, *dict(axes).get(path, ())) for path in shapes}
+    return tree_aligned("truth", truth, "the estimate", found)
+
+
+def flat_states(truth: PyTree, like: State) -> Float[Array, "T n"]:
     remedy = "Give one whole state for each of the estimate's times, as da.simulate returns."
-    return Layout.of(mean, leading=1).flatten(matching("truth", truth, mean, remedy))
+    return Layout.of(like, leading=1).flatten(matching("truth", truth, like, remedy))
 
 
 def ensemble_arguments(members: PyTree, log_weights: Any) -> tuple[State, Array | None]:
     """One time's members, and their log-weights normalised."""
+    members = members_aligned("members", as_tree(members))
+    if found := tree_axes(members):
+        log_weights = aligned("log_weights", log_weights, "members", found[0][1][:1])
     members = real_leaves("members", members)
     if log_weights is None:
         return members, None

@@ -12,6 +12,7 @@ from jax.scipy.special import erf
 from jaxtyping import Array, Float, PyTree
 
 from jaxda.core import State
+from jaxda.core.alignment import as_tree, less_leading, tree_aligned, tree_axes
 from jaxda.core.arguments import flag, is_number_list, real_array
 from jaxda.errors import InputError
 from jaxda.numerics.algebra.linalg import safe_sqrt
@@ -31,6 +32,8 @@ def ensemble_crps(
         fair: divide the second term by 1 - sum_i w_i^2, which for equal weights is (M - 1) / M.
             This estimates the score of the law that the members were drawn from, whatever M is.
     """
+    axes = dict(less_leading(tree_axes(as_tree(members))))
+    truth = tree_aligned("truth", as_tree(truth), "members", axes)
     members, log_weights = ensemble_arguments(members, log_weights)
     check_fair(fair, len(jax.tree.leaves(members)[0]))
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), members)
@@ -48,6 +51,10 @@ def gaussian_crps(mean: PyTree, variance: PyTree, truth: PyTree) -> State:
     Here s^2 is the variance and z = (truth - mean) / s. At s = 0 it is the absolute error. The
     three arguments have the same shape.
     """
+    mean, variance, truth = map(as_tree, (mean, variance, truth))
+    axes = dict(tree_axes(mean) or tree_axes(variance))
+    variance = tree_aligned("variance", variance, "mean", axes)
+    truth = tree_aligned("truth", truth, "mean", axes)
     mean = jax.tree.map(
         lambda leaf: real_array("mean", leaf, allow_nan=True, allow_inf=True),
         mean,

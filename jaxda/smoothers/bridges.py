@@ -145,8 +145,10 @@ def smooth_bridges(
     if flag("throw", throw):
         outcome = enforce(outcome.status, axis, outcome)
         warn_of_collapse(outcome.bridge_ess, sampler.bridges)
-    fields = outcome._asdict() | {"filtered": Estimate(axis, *outcome.filtered)}
-    return BridgedPaths(steps, *fields.pop("smoothed"), **fields)
+    fields = outcome._asdict() | {
+        "filtered": Estimate(axis, *outcome.filtered, _axes=model.initial._axes)
+    }
+    return BridgedPaths(steps, *fields.pop("smoothed"), **fields, _axes=model.initial._axes)
 
 
 def _check_errors(model: StateSpaceModel, observations: Observations) -> None:

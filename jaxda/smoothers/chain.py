@@ -178,7 +178,7 @@ def build_chain(
             "Paths are drawn in plain arrays, so the state can be neither a Dataset nor an angle. "
             "Use assimilate with a lag."
         )
-    parts, rows, count = [], [], 0
+    model, parts, rows, count = model._for_record(records[0]), [], [], 0
     for number, record in enumerate(records):
         problem_checks.invertible_noise(model, record, "Drawing paths")
         nodes, places = _nodes(model, record, number)

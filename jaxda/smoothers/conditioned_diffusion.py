@@ -22,6 +22,7 @@ from jaxda.core import (
     StateSpaceModel,
     TimeAxis,
 )
+from jaxda.core.alignment import tree_aligned, tree_axes
 from jaxda.core.arguments import flag, one_of, random_key, real_tree
 from jaxda.core.covariance.pseudo_inverse import CUTOFF
 from jaxda.core.ensemble import effective_size, moments, normalize
@@ -93,6 +94,7 @@ def conditioned_diffusion(
         time_unit: as in `Observations`.
         throw: raise `DivergenceError` if a path is not finite, and warn if the weights collapse.
     """
+    end = tree_aligned("end", end, "start", dict(tree_axes(start)))
     start, end = real_tree("start", start), real_tree("end", end)
     if (layout := Layout.of(start)) != Layout.of(end):
         raise InputError(f"start has shape {layout}, but end has shape {Layout.of(end)}.")

@@ -107,7 +107,9 @@ def most_likely_path(
     model._require_no_bounds("most_likely_path")
     if observations._ages is not None:
         raise InputError("most_likely_path takes observations at their times, not in windows.")
-    model, cycles = planned_record(model, observations, "most_likely_path")
+    model, cycles = planned_record(
+        model._for_record(observations), observations, "most_likely_path"
+    )
     if throw:
         note_roots(model, "most_likely_path")
     counts = np.asarray(cycles.steps)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxda.core.alignment import squared
 from jaxda.core.arguments import is_plain_zero, real_tree
 from jaxda.core.covariance.operators import (
     Covariance,
@@ -28,7 +29,7 @@ def noise_argument(name: str, value: Any, like: Layout | None = None) -> Noise:
     """
     if isinstance(value, Covariance):
         return value
-    noise = real_tree(name, value)
+    noise = real_tree(name, squared(value))
     if _is_matrix(noise, like):
         return check_matrices(name, noise)
     return jax.tree.map(lambda leaf: check_variances(name, leaf), noise)
@@ -40,7 +41,7 @@ def model_noise_argument(value: Any) -> Noise | None:
         return None
     if isinstance(value, Covariance):
         return value
-    noise = real_tree("noise", value)
+    noise = real_tree("noise", squared(value))
     try:
         return noise_argument("noise", noise)
     except InputError as error:

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxda.core.alignment import LABELS, Axes, axes_of, squared
 from jaxda.core.arguments import hyperparameter, real_array
 from jaxda.errors import InputError
 from jaxda.numerics.algebra import lapack, linalg
@@ -82,7 +84,8 @@ class Covariance(eqx.Module):
     def unchecked(cls, *leaves: Any) -> Any:
         """An instance from fields that are already known to be valid."""
         instance = object.__new__(cls)
-        for name, leaf in zip(cls.__dataclass_fields__, leaves, strict=True):  # pyright: ignore
+        names = (name for name in cls.__dataclass_fields__ if not name.startswith("_given"))  # pyright: ignore
+        for name, leaf in zip(names, leaves, strict=True):
             object.__setattr__(instance, name, leaf)
         return instance
 
@@ -125,9 +128,17 @@ class DiagonalCovariance(Covariance):
     """diag(variances)."""
 
     variances: Float[Array, " n"]
+    # The labels of the array that it was made from, if that had any, and its shape.
+    _given_axes: Axes = eqx.field(init=False, **LABELS)
+    _given_shape: tuple[int, ...] = eqx.field(init=False, **LABELS)
 
     def __init__(self, variances: Any) -> None:
         self.variances = check_variances("variances", real_array("variances", variances)).ravel()
+        if axes := axes_of(variances):
+            self._given_axes, self._given_shape = axes, variances.shape
+
+    def _rearranged(self, change: Callable[[Array], Array]) -> Covariance:
+        return self.unchecked(change(self.variances.reshape(self._given_shape)).ravel())
 
     @property
     def size(self) -> int:
@@ -153,11 +164,17 @@ class DenseCovariance(Covariance):
     """A full symmetric positive semi-definite matrix."""
 
     matrix: Float[Array, "n n"]
+    _given_axes: Axes = eqx.field(init=False, **LABELS)
 
     def __init__(self, matrix: Any) -> None:
+        if axes := axes_of(matrix := squared(matrix)):
+            self._given_axes = axes
         self.matrix = check_matrices("matrix", real_array("matrix", matrix))
         if self.matrix.ndim != 2:
             raise InputError(f"matrix must have two axes, but has shape {self.matrix.shape}.")
+
+    def _rearranged(self, change: Callable[[Array], Array]) -> Covariance:
+        return self.unchecked(change(self.matrix))
 
     @property
     def size(self) -> int:

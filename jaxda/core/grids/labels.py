@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxda.core.alignment import Axis, TreeAxes
 from jaxda.core.grids.conventions import fields_in, member_dimension
 from jaxda.core.grids.fields import Field
 from jaxda.core.grids.sphere import Sphere
@@ -148,6 +149,14 @@ class Labels:
 
     def dims(self, name: str) -> list[str]:
         return [dim for dim in self._own[name][0] if dim != self.member]
+
+    def axes(self) -> TreeAxes:
+        """The labels along each variable's axes."""
+        indexes = self._rest.indexes
+        return tuple(
+            (name, tuple(Axis.of(indexes.get(dim), dim) for dim in self.dims(name)))
+            for name in sorted(self._own)
+        )
 
     def state_dims(self) -> dict[str, list[str]]:
         """By the names that a result's dataset gives the variables."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxda.core.alignment import TreeAxes
 from jaxda.core.arguments import one_of
 from jaxda.core.grids.labels import Labels
 from jaxda.core.layout import State
@@ -41,6 +42,7 @@ class Estimate(Timed):
     covariance: Float[Array, "T n n"] | None
     gaussian: bool = eqx.field(static=True, default=False, kw_only=True)
     _labels: Labels | None = eqx.field(static=True, default=None, kw_only=True)
+    _axes: TreeAxes = eqx.field(static=True, default=(), kw_only=True, repr=False)  # of the state
 
     @property
     def std(self) -> State:

@@ -61,7 +61,7 @@ def in_windows(record: Observations, ends: Any, inputs: Any) -> Observations:
         **named,
     )
     ages = HostArray(regrouped(ages, 0.0))
-    return with_fields(grouped, _details=details, _ages=ages, _repeats=repeats)
+    return with_fields(grouped, _details=details, _ages=ages, _repeats=repeats, _axes=record._axes)
 
 
 def _check(record: Observations, inputs: Any) -> None:

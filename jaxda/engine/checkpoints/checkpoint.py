@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxda.core import Inputs, Layout, State, StateSpaceModel, TimeAxis
+from jaxda.core import Inputs, Layout, Observations, State, StateSpaceModel, TimeAxis
 from jaxda.core.grids.blocks import Blocks, moved
 from jaxda.core.grids.fields import named_shapes
 from jaxda.core.grids.labels import Labels
@@ -169,7 +169,12 @@ class Checkpoint(eqx.Module):
         return self.carry._replace(belief=self._belief(run), inputs=held)
 
     def check_continues(
-        self, model: StateSpaceModel, inputs: Inputs, method: Method | None, **settings: Any
+        self,
+        model: StateSpaceModel,
+        inputs: Inputs,
+        method: Method | None,
+        record: Observations | None = None,
+        **settings: Any,
     ) -> None:
         """Refuse to go on with a run that is not this one's kind."""
         # Times may be kept in a higher precision than the states.
@@ -189,6 +194,11 @@ class Checkpoint(eqx.Module):
                 raise InputError(
                     f"The earlier run had {name} {earlier}, but this one has {now}: they differ."
                 )
+        if what := self.fingerprint.first_reordered(Fingerprint.of_labels(model, record)):
+            raise InputError(
+                f"The labels of {what} are those of the earlier run, but in another order. Put "
+                "them in the order that they had then."
+            )
         if self.strict and (
             name := self.fingerprint.first_difference(Fingerprint.of(model, method))
         ):

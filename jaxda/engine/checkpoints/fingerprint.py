@@ -20,13 +20,15 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, UInt32
 
-from jaxda.core import Covariance, Dynamics, Grid, StateSpaceModel
+from jaxda.core import Covariance, Dynamics, Grid, Observations, StateSpaceModel
 from jaxda.core.observer import Observer
 from jaxda.engine.method import Method
 from jaxda.localization.tapers import Taper
 from jaxda.numerics.host_array import HostArray
+from jaxda.numerics.trees import is_traced
 
 _UNKNOWN = 0  # hidden by jit, vmap or grad
+_LABELS, _ORDER = "labels of ", "order of "
 _BITS = 24  # as in float32
 _CHOSEN_BY_NAME = Dynamics, Observer, Method, Taper, Covariance, Grid
 
@@ -38,13 +40,22 @@ class Fingerprint(eqx.Module):
     checksums: UInt32[Array | np.ndarray, " settings"]
 
     @staticmethod
-    def of(model: StateSpaceModel, method: Method | None) -> "Fingerprint":
+    def of(
+        model: StateSpaceModel, method: Method | None, record: Observations | None = None
+    ) -> "Fingerprint":
         """Without a method, as in a forecast, only the dynamics count."""
         parts: dict[str, Any] = {"dynamics": model.dynamics}
         if method is not None:
             parts |= {"observation": model.observation, "method": method}
             parts |= {} if model.bounds is None else {"bounds": model.bounds}
         found = dict(item for name, part in parts.items() for item in _settings(name, part))
+        found |= _orders(model, record)
+        return Fingerprint(tuple(found), np.array(list(found.values()), np.uint32))
+
+    @staticmethod
+    def of_labels(model: StateSpaceModel, record: Observations | None) -> "Fingerprint":
+        """Only the part that `first_reordered` reads."""
+        found = _orders(model, record)
         return Fingerprint(tuple(found), np.array(list(found.values()), np.uint32))
 
     def as_dict(self) -> dict[str, int]:
@@ -54,9 +65,42 @@ class Fingerprint(eqx.Module):
         """A setting that only one has is none, since a later version may add some."""
         theirs = other.as_dict()
         for name, mine in self.as_dict().items():
+            if name.startswith((_LABELS, _ORDER)):
+                continue
             if mine != _UNKNOWN and theirs.get(name, _UNKNOWN) not in (_UNKNOWN, mine):
                 return name
         return None
+
+    def first_reordered(self, other: "Fingerprint") -> str | None:
+        """Something that has the same labels in both, but in another order."""
+        if not other.names or is_traced(self) or self.checksums.ndim > 1:
+            return None
+        mine, theirs = self.as_dict(), other.as_dict()
+        for what in (name.removeprefix(_ORDER) for name in mine if name.startswith(_ORDER)):
+            is_same = mine[_LABELS + what] == theirs.get(_LABELS + what)
+            if is_same and mine[_ORDER + what] != theirs[_ORDER + what]:
+                return what
+        return None
+
+
+def _orders(model: StateSpaceModel, record: Observations | None) -> dict[str, int]:
+    """For all that has labels, a checksum of them as a set, and one of them in their order."""
+    labelled = {f"the state {name}".strip(): axes for name, axes in model.initial._axes}
+    if record is not None:
+        labelled |= {f"the record's {name}": axes for name, axes in record._axes}
+        labelled["the record's values"] = (record._column_axis,)
+    found = {}
+    for what, axes in labelled.items():
+        lists = [np.zeros(0) if axis.labels is None else axis.labels.values for axis in axes]
+        texts = [
+            own.astype(np.float32 if own.dtype.kind == "f" else own.dtype).astype(str)
+            for own in lists
+        ]
+        texts = [[axis.dim or "", *own.tolist()] for axis, own in zip(axes, texts, strict=True)]
+        if any(axis.dim or axis.labels is not None for axis in axes):
+            found[_LABELS + what] = _checksum(repr(sorted(map(sorted, texts))))
+            found[_ORDER + what] = _checksum(repr(texts))
+    return found
 
 
 def _checksum(content: str | np.ndarray) -> int:

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxda.core import Covariance, Layout, StateSpaceModel
+from jaxda.core.alignment import aligned, as_tree, entries_of, noise_aligned, tree_axes
 from jaxda.core.arguments import (
     flag,
     function,
@@ -25,6 +26,7 @@ from jaxda.core.covariance.noise import as_covariance, noise_argument
 from jaxda.core.covariance.operators import DiagonalCovariance, SpectralCovariance
 from jaxda.core.distributions import Samples
 from jaxda.core.evidence import Whitener
+from jaxda.core.grids.fields import named_shapes
 from jaxda.errors import AssimilationWarning, DivergenceError, InputError
 from jaxda.learn.calibration.calibrated import Calibrated
 from jaxda.learn.calibration.forward import HostForward, TracedForward
@@ -62,7 +64,8 @@ def calibrate(
     Args:
         forward: gives a pytree like `data` from one member's parameters. NaN marks a failed run.
         prior: draws of the parameters: any pytree, with members on the leading axis of every leaf.
-        data: an array or a pytree of arrays, with NaN where a value is missing.
+        data: an array or a pytree of arrays, with NaN where a value is missing. If it has the
+            labels of pandas or xarray, so may `noise` and what `forward` gives, in any order.
         noise: a variance, one for each datum, a matrix over the flattened data, or a `Covariance`.
         method: `ESMDA()` for the posterior, or `EKI()` for the best fit.
         key: a random key or a seed.
@@ -78,6 +81,7 @@ def calibrate(
         raise InputError("calibrate keeps no coordinates: give prior as a dict of plain arrays.")
     members = prior.layout.flatten(cast_floats(prior.ensemble, prior.dtype))
     method = cast_floats(method, prior.dtype)
+    axes = tree_axes(data := as_tree(data))
     target, shape = _target(data, noise, method, prior)
     key = jax.random.fold_in(random_key(key), _STREAM)
     workers, throw = whole_number("workers", workers, 1), flag("throw", throw)
@@ -86,12 +90,12 @@ def calibrate(
     if flag("external", external):
         if is_traced((members, target, method, key)):
             raise InputError("An external forward model cannot run under jit, vmap or grad.")
-        host = HostForward(forward, prior.layout, shape, workers)
+        host = HostForward(forward, prior.layout, shape, workers, axes)
         runs, errors = _on_host(host, target, members, method.powers(), key), host.errors
     elif workers > 1:
         raise InputError("workers share an external model's runs: pass external=True as well.")
     else:
-        traced = TracedForward(forward, prior.layout, shape)
+        traced = TracedForward(forward, prior.layout, shape, axes)
         runs = _compiled(traced, target, members, method.powers(), key)
 
     if throw and is_traced(runs):
@@ -110,6 +114,7 @@ def _prior_argument(prior: Any) -> Samples:
 
 
 def _target(data: Any, noise: Any, method: Schedule, prior: Samples) -> tuple[Target, Layout]:
+    axes, noise = tree_axes(data), as_tree(noise)
     data = jax.tree.map(
         lambda leaf: real_array("data", leaf, allow_nan=True).astype(prior.dtype),
         data,
@@ -120,6 +125,8 @@ def _target(data: Any, noise: Any, method: Schedule, prior: Samples) -> tuple[Ta
     missing = np.zeros(1, bool) if is_traced(values) else np.isnan(np.asarray(values))
     if missing.all():
         raise InputError("data holds no value to calibrate against.")
+    entries = entries_of(axes, named_shapes(shape))
+    noise = noise_aligned("noise", noise, tree_axes(noise), "data", axes, entries)
     noise = cast_floats(noise_argument("noise", noise, shape), prior.dtype)
     errors = as_covariance("noise", noise, shape, "the data")
     if missing.any() and isinstance(errors, SpectralCovariance):
@@ -127,7 +134,9 @@ def _target(data: Any, noise: Any, method: Schedule, prior: Samples) -> tuple[Ta
     whiten = Whitener.of(values, errors)
     if not whiten.noise.is_definite():
         raise InputError("noise must be positive definite: give exact data a small variance.")
-    return Target(values, whiten, _reach(method.localization, prior, errors)), shape
+    wanted = prior._entries._replace(dim=None), entries._replace(dim=None)
+    weights = aligned("localization", method.localization, "the problem", wanted, method._axes)
+    return Target(values, whiten, _reach(weights, prior, errors)), shape
 
 
 def _reach(localization: Taper | Array | None, prior: Samples, noise: Covariance) -> Reach | None:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.core import Scalar
+from jaxda.core.alignment import LABELS, Axes, axes_of
 from jaxda.core.arguments import hyperparameter, real_array, whole_number
 from jaxda.errors import InputError
 from jaxda.localization.tapers import Taper
@@ -19,6 +20,7 @@ class Schedule(eqx.Module):
     """Repeated stochastic Kalman updates against the same data."""
 
     localization: eqx.AbstractVar[Taper | Float[Array, "n p"] | None]
+    _axes: Axes = eqx.field(init=False, **LABELS)  # of that matrix
 
     @abc.abstractmethod
     def powers(self) -> Float[Array, " steps"]:
@@ -48,7 +50,7 @@ class ESMDA(Schedule):
         if factors.ndim != 1 or not factors.size or not positive:
             raise InputError(f"steps must be a count or a list of positive factors: {steps!r:.60}.")
         self.factors = factors
-        self.localization = _localization_argument(localization)
+        self.localization, self._axes = _localization_argument(localization), axes_of(localization)
 
     def powers(self) -> Float[Array, " steps"]:
         return 1 / self.factors / jnp.sum(1 / self.factors)
@@ -73,7 +75,7 @@ class EKI(Schedule):
     def __init__(self, steps: int = 20, step_size: Any = 1.0, *, localization: Any = None) -> None:
         self.steps = whole_number("steps", steps, 1)
         self.step_size = hyperparameter("step_size", step_size, positive=True)
-        self.localization = _localization_argument(localization)
+        self.localization, self._axes = _localization_argument(localization), axes_of(localization)
 
     def powers(self) -> Float[Array, " steps"]:
         return jnp.full(self.steps, self.step_size)

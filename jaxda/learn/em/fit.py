@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jaxda.core import Estimate, Observations, StateSpaceModel
 from jaxda.core.arguments import flag, instance_of, one_of, random_key, static_float, whole_number
 from jaxda.core.covariance.noise import model_noise_argument, noise_argument
+from jaxda.core.labelled_parts import part_axes, with_labelled
 from jaxda.core.observations import check_records
 from jaxda.core.observer import GaussianObserver
 from jaxda.errors import InputError
@@ -35,7 +36,7 @@ from jaxda.models.affine import Affine
 from jaxda.models.analog.dynamics import REGRESSIONS
 from jaxda.models.analog.metric import metric_of
 from jaxda.numerics.progress import progress_bar, show
-from jaxda.numerics.trees import is_traced
+from jaxda.numerics.trees import is_traced, with_fields
 from jaxda.smoothers.chain import Chain, Noises, build_chain
 from jaxda.smoothers.path_sampling import summarize
 
@@ -204,7 +205,10 @@ def fit(
         sampled = stochastic_em(chain, noises, reference, structures, *plan, key)
     layout = start.initial.layout
     smoothed = [
-        Estimate(*summarize(record.axis, layout, jnp.asarray(sampled.draws[places])))
+        Estimate(
+            *summarize(record.axis, layout, jnp.asarray(sampled.draws[places])),
+            _axes=start.initial._axes,
+        )
         for record, places in zip(records, rows, strict=True)
     ]
     mean = jax.tree.map(lambda *last: np.mean(last, axis=0), *sampled.history[-keep:])
@@ -223,11 +227,16 @@ def with_noises(model: Any, model_noise: Any, observation_noise: Any) -> StateSp
     if model_noise is not None:
         noise = model_noise_argument(model_noise)
         model = eqx.tree_at(lambda m: m.dynamics.noise, model, noise, is_leaf=_is_none)
+        if axes := part_axes(noise=model_noise):
+            model = replace(model, dynamics=with_fields(model.dynamics, _axes=axes))
     if observation_noise is not None:
         if not isinstance(model.observation, GaussianObserver):
             raise InputError("A Likelihood has no observation_noise to set. Leave the option out.")
         noise = noise_argument("observation_noise", observation_noise)
-        model = eqx.tree_at(lambda m: m.observation.noise, model, noise, is_leaf=_is_none)
+        axes = dict(part_axes(noise=observation_noise))
+        model = with_fields(
+            model, observation=with_labelled(model.observation, {"noise": noise}, axes)
+        )
     return model
 
 
@@ -320,7 +329,14 @@ def _exact_estimate(
     moments = means, np.maximum(np.diagonal(covariances, axis1=1, axis2=2), 0)
     mean, variance = (model.initial.layout.unflatten(jnp.asarray(part)) for part in moments)
     return Estimate(
-        record.axis, mean, variance, None, None, jnp.asarray(covariances), gaussian=True
+        record.axis,
+        mean,
+        variance,
+        None,
+        None,
+        jnp.asarray(covariances),
+        gaussian=True,
+        _axes=model.initial._axes,
     )
 
 

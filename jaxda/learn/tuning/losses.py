@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxda.core import Layout, Observations, Scalar, StateSpaceModel
+from jaxda.core import Layout, Observations, Scalar, StateSpaceModel, TimeAxis
 from jaxda.core.covariance.operators import LOG_TWO_PI
 from jaxda.core.observer import GaussianObserver
 from jaxda.engine.assimilator import Record
@@ -18,18 +18,22 @@ from jaxda.engine.method import Method
 from jaxda.errors import InputError
 from jaxda.filters.hybrid import Hybrid
 from jaxda.numerics.algebra.linalg import safe_sqrt
-from jaxda.scores.inputs import flat_truth
+from jaxda.scores.inputs import flat_states, truth_aligned
 from jaxda.scores.kernels import normal_crps, sorted_crps
 
 WITH_TRUTH, WITHOUT_TRUTH = ("crps", "rmse"), ("likelihood", "observation_crps")
 
 
-def truth_argument(truth: Any, model: StateSpaceModel, times: int) -> Float[Array, "T n"] | None:
+def truth_argument(
+    truth: Any, model: StateSpaceModel, times: int, axis: TimeAxis
+) -> Float[Array, "T n"] | None:
     if truth is None:
         return None
     layout = model.initial.layout
     flat = jax.ShapeDtypeStruct((times, layout.size), model.initial.dtype)
-    return flat_truth(truth, jax.eval_shape(layout.unflatten, flat)).astype(flat.dtype)
+    like = jax.eval_shape(layout.unflatten, flat)
+    truth = truth_aligned(truth, axis, model.initial._axes, like)
+    return flat_states(truth, like).astype(flat.dtype)
 
 
 def stacked_truth(truth: Any, stack: Observations) -> Any:

@@ -86,7 +86,7 @@ def sweep(
         axes[parameter.path] = parameter, values
     seeds, lag = _seeds(seeds), whole_number("lag", lag, 0)
     burn_in = burn_in_argument(burn_in, len(observations))
-    truth = truth_argument(truth, model, len(observations))
+    truth = truth_argument(truth, model, len(observations), observations.axis)
     if burn_in + lag >= len(observations):
         raise InputError(f"burn_in and lag leave none of the {len(observations)} times to score.")
     save = "ensemble" if method.has_members else None

@@ -100,7 +100,7 @@ def tune(
     objective = Objective(
         one_run(parts.model, observations, parts.method, members=members, lag=lag, save=save),
         {parameter.path: chart(parameter, dtype) for parameter in chosen},
-        Loss.of(name, truth_argument(truth, model, cycles), lag, model, method),
+        Loss.of(name, truth_argument(truth, model, cycles, observations.axis), lag, model, method),
     )
     key = key_argument(key, method)
     search_key, score_key = jax.random.split(key)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.core import Inputs
+from jaxda.core.alignment import Axis, rows_aligned, tree_aligned, tree_axes
 from jaxda.core.arguments import is_number_list, real_array
 from jaxda.errors import InputError
 from jaxda.numerics.trees import is_traced
@@ -60,6 +61,11 @@ def _rows(name: str, tree: Any) -> list[np.ndarray]:
     return [array.reshape(len(array), -1) for array in arrays]
 
 
+def _in_columns_of(name: str, table: Any, first: Any) -> Any:
+    columns = {path: (Axis(), *axes[1:]) for path, axes in tree_axes(first)}
+    return tree_aligned(f"A later {name}", table, "the first", columns)
+
+
 def read_sequences(sequences: Any, inputs: Any) -> Catalog:
     """The pairs in one sequence, or in a list of them. Pairs that hold a NaN are left out."""
     if is_traced((sequences, inputs)):
@@ -75,6 +81,10 @@ def read_sequences(sequences: Any, inputs: Any) -> Catalog:
 
     parts = []
     for sequence, covariates in zip(sequences, inputs, strict=True):
+        sequence = _in_columns_of("sequence", sequence, sequences[0])
+        covariates = _in_columns_of("inputs", covariates, inputs[0])
+        if own := tree_axes(sequence):
+            covariates = rows_aligned("inputs", covariates, "the sequence", own[0][1][0])
         states, extra = _rows("sequences", sequence), _rows("inputs", covariates)
         if not states or len({len(rows) for rows in states + extra}) != 1:
             raise InputError(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Int
 from jaxda.core import Dynamics, Inputs, Layout, Noise, Scalar, State
 from jaxda.core.arguments import flag, one_of, static_float, whole_number
 from jaxda.core.covariance.noise import model_noise_argument
+from jaxda.core.labelled_parts import part_axes
 from jaxda.errors import InputError
 from jaxda.models.affine import predictors
 from jaxda.models.analog.catalog import Catalog, read_sequences
@@ -65,7 +66,7 @@ class Analog(Dynamics):
         exact: bool = False,
         metric: Any = None,
     ) -> None:
-        self.noise = model_noise_argument(noise)
+        self.noise, self._axes = model_noise_argument(noise), part_axes(noise=noise)
         self.dt = static_float("dt", dt)
         self.regression = one_of("regression", regression, REGRESSIONS)
         exclude = whole_number("exclude", exclude, 0)
