@@ -2,12 +2,13 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 from jaxda.cli import reading, runtime
 from jaxda.cli.figures import FigurePath, NoFigure, figure_path, write_figure
+from jaxda.errors import InputError
 
 
 def fill(
@@ -43,6 +44,20 @@ def fill(
     keep_spikes: Annotated[
         bool, typer.Option("--keep-spikes", help="Take every value for real, however wild.")
     ] = False,
+    limits: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]LOW:HIGH",
+            help="Limits of the columns, or of one, as in 0:100 or flow=0:. Default: found.",
+        ),
+    ] = None,
+    angle: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=TURN]",
+            help="A direction, in degrees or with this full turn; 0 for none. Default: found.",
+        ),
+    ] = None,
     figure: FigurePath = None,
     no_figure: NoFigure = False,
     seed: runtime.Seed = 0,
@@ -67,7 +82,7 @@ def fill(
     figure = figure_path(out, figure, no_figure)
     runtime.set_up_jax()
     from jaxda.apps.fill.csv_output import write_filled
-    from jaxda.apps.fill.frame import Request, fill_series
+    from jaxda.apps.fill.request import Request, fill_series
     from jaxda.cli.fill_report import print_report
     from jaxda.core.results.safe_writing import check_outputs
     from jaxda.core.tables.options import ReadOptions
@@ -75,7 +90,7 @@ def fill(
 
     request = Request(
         column, covariate or [], log_covariate or [], log, every, model, not no_check, keep_spikes,
-        seed,
+        seed, _limits(limits or [], column), _angles(angle or [], column + (covariate or [])),
     )  # fmt: skip
     request.check_roles(time or [])
     check_outputs([out] if figure is None else [out, figure], [file])
@@ -86,19 +101,51 @@ def fill(
         time_origin=time_origin, header=header, min_quality=min_quality, ignore_flags=ignore_flags,
     )  # fmt: skip
     with reading.hints_as_flags():
-        series = read_series(file, time, request.names, options)
+        series = read_series(file, time, request.names, options, local=True)
         series.require_plain(request.names)
     print(*series.describe(), sep="\n", flush=True)
 
     outcome = fill_series(series, request, _announce)
     print_report(outcome, log)
     spikes = outcome.filled.spikes
-    write_filled(out, outcome.times, outcome.bands, spikes, series.zoned)
+    write_filled(out, outcome.times, outcome.bands, spikes, series.zoned, outcome.local)
     print(f"Wrote {out}")
     if figure is not None:
         from jaxda.apps.fill.figure import filled
 
-        write_figure(filled(outcome.times, outcome.observed, outcome.bands, spikes), figure)
+        times = outcome.times if outcome.local is None else outcome.local
+        write_figure(filled(times, outcome.observed, outcome.bands, spikes), figure)
+
+
+def _limits(items: list[str], columns: list[str]) -> Any:
+    """As `da.fill` takes them: one pair, or a pair for each of some columns."""
+    pairs = {}
+    for item in items:
+        name, _, text = item.rpartition("=")
+        try:
+            low, high = (float(side) if side.strip() else None for side in text.split(":"))
+        except ValueError:
+            raise InputError(
+                f"--limits must be LOW:HIGH or NAME=LOW:HIGH, such as 0:100 or 0:, not {item!r}."
+            ) from None
+        pairs[name] = low, high
+    if (common := pairs.pop("", None)) is None:
+        return pairs
+    return dict.fromkeys(columns, common) | pairs if pairs else common
+
+
+def _angles(items: list[str], names: list[str]) -> dict[str, float]:
+    periods = {}
+    for item in items:
+        has_turn = "=" in item and item not in names
+        name, turn = item.rsplit("=", 1) if has_turn else (item, "360")
+        try:
+            periods[name] = float(turn)
+        except ValueError:
+            raise InputError(
+                f"--angle must be NAME or NAME=TURN, such as phase=6.2832, not {item!r}."
+            ) from None
+    return periods
 
 
 def _announce(stage: str) -> bool | str:

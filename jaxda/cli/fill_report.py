@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxda.apps.fill.check import Candidate, Check
-from jaxda.apps.fill.frame import Outcome
 from jaxda.apps.fill.gaps import runs
 from jaxda.apps.fill.model_choice import Findings
+from jaxda.apps.fill.request import Outcome
 from jaxda.cli.runtime import print_table
 
 _CLEAR = 2.0  # standard errors
@@ -25,7 +25,7 @@ def print_report(outcome: Outcome, log: bool) -> None:
         print(f"note: {note}")
     for name, found in filled.findings.items():
         if found.check is not None:
-            _print_check(name, found, found.check, log)
+            _print_check(name, found, found.check, log and not outcome.ranges[name].period)
             for line in _advice(found, found.check, filled.covariates, longest[name]):
                 print(line)
         which = f"{name} " * (len(filled.findings) > 1)

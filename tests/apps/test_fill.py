@@ -5,11 +5,14 @@ import pytest
 from scipy import linalg, signal
 
 import jaxda as da
+from jaxda.apps.fill import angles, limits
 from jaxda.apps.fill.check import Candidate, Check
 from jaxda.apps.fill.cycles import find_cycles, periods
 from jaxda.apps.fill.imputation import best_embedding
 from jaxda.apps.fill.kalman import Smoother, System
 from jaxda.apps.fill.memory import Memory
+from jaxda.apps.fill.regular_times import regular_grid
+from jaxda.io.tables.sources import read_series
 from tests.optimized import optimized
 
 LINEAR, LINES = Candidate("linear"), Candidate(None)
@@ -130,6 +133,11 @@ def test_the_result_lines_up_with_the_index_and_leaves_jax_as_it_was():
         (hourly(np.arange(40.0)), {"model": "analogue"}, "Did you mean 'analog'"),
         (hourly(np.arange(40.0)), {"mising": 1}, "mising"),
         (hourly(np.arange(40.0)), {"columns": "x", "covariates": "x"}, "named twice"),
+        (hourly(np.arange(40.0)), {"limits": (0, 1)}, "like most others it is not at least 0 and"),
+        (hourly(np.arange(40.0)), {"limits": {"y": (0, 1)}}, "limits names 'y'"),
+        (hourly(np.arange(40.0)), {"limits": 0}, "limits must be a pair"),
+        (hourly(np.arange(40.0)), {"angles": "y"}, "'y' is named as an angle"),
+        (hourly(np.arange(40.0)), {"key": 1, "seed": 2}, "seed or key"),
         (pd.Series(np.arange(40.0), np.r_[0:39, 39.5]), {}, 'as in every="1"'),
     ],
 )
@@ -202,3 +210,146 @@ def test_the_tide_beats_an_autoregression(shared_data):
         0.9 <= np.mean(((filled.x_obs_lower < truth) & (truth < filled.x_obs_upper))[gap]) <= 0.98
     )
     assert filled.attrs["x"]["cycles"][:2] == ["12.42 h", "23.93 h"]
+
+
+def veering(rng, length=300):
+    """A wind about north, with gaps."""
+    hours = np.arange(length)
+    truth = 25 * np.sin(2 * np.pi * hours / 53) + 10 * red(rng, length, 0.98)
+    return truth, np.where(hours % 37 > 32, np.nan, truth + 2 * rng.normal(size=length))
+
+
+def turns_apart(first, second):
+    return (np.asarray(first) - second + 180) % 360 - 180
+
+
+def test_turning_every_direction_by_a_constant_turns_the_answer_by_it():
+    rng = np.random.default_rng(0)
+    truth, seen = veering(rng)
+    seen[100] += 170
+    plain = da.fill(hourly(seen + 180), check=False)
+    for turn, low in zip([0, *rng.uniform(0, 360, 2)], (0, -180, 0), strict=True):
+        given = hourly((seen + turn - low) % 360 + low).rename("wind_dir (degrees)")
+        filled = da.fill(given, check=False).set_axis(plain.columns, axis=1)
+        assert filled.x.between(low, low + 360).all()
+        assert np.abs(turns_apart(filled.x, truth + turn)).max() < 10
+        assert np.flatnonzero(filled.x_spike).tolist() == [100]
+        np.testing.assert_allclose(turns_apart(filled.x, plain.x + turn - 180), 0, atol=0.1)
+        np.testing.assert_allclose(filled.x_upper - filled.x, plain.x_upper - plain.x, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "period"),
+    [
+        ("x", lambda x: x % 360, 360),
+        ("WDIR", lambda x: np.round(x, -1) % 360, 360),
+        ("x (degrees_true)", lambda x: x + 100, 360),
+        ("phase (rad)", lambda x: np.radians(x), 2 * np.pi),
+        ("lon", lambda x: x % 360 - 180, 360),
+        ("x", lambda x: x + 100, 0),
+        ("x", lambda x: 359.0 * (x > 0), 0),
+        ("direction_spread (degrees)", np.abs, 0),
+        ("direct (W m-2)", lambda x: x % 360, 0),
+        ("heading (degrees)", lambda x: 30 * x, 0),
+    ],
+)
+def test_a_direction_is_known_by_its_name_its_units_or_its_seam(name, change, period):
+    given = hourly(change(veering(np.random.default_rng(0))[1])).rename(name)
+    series = read_series(given, None, None)
+    assert angles.period_of(series, *series.values) == period
+
+
+@pytest.mark.slow
+@optimized()
+def test_a_rotating_current_and_a_direction_as_a_covariate_and_averaged():
+    rng, t = np.random.default_rng(0), np.arange(600)
+    truth, gap = 29.0 * t + 10 * np.sin(t / 9), t % 60 > 49
+    seen = (truth + 3 * rng.normal(size=600)) % 360
+    filled = da.fill(hourly(np.where(gap, np.nan, seen)), angles="x")
+    assert rms(turns_apart(filled.x, truth)) < 3
+    assert filled.attrs["x"]["rmse"] < 5
+    wind = np.cumsum(30 * rng.normal(size=600)) % 360
+    surge = np.cos(np.radians(wind - 20))
+    table = pd.DataFrame(
+        {"x": np.where(gap, np.nan, surge + 0.05 * rng.normal(size=600)), "wd": wind}
+    )
+    assert rms((da.fill(table, covariates="wd", check=False).x - surge)[gap]) < 0.06
+    north = da.fill(hourly(np.tile([350.0, 20], 40)), angles={"x": 360}, every="2h")
+    np.testing.assert_allclose(north.x, 5)
+
+
+@pytest.mark.slow
+@optimized()
+def test_a_wind_that_goes_right_round_is_filled_by_its_cosine_and_sine():
+    rng, t = np.random.default_rng(0), np.arange(1500)
+    arrows = 0.6 + np.exp(2j * np.pi * t / 24) / 2 + 0.6 * (red(rng, 1500) + 1j * red(rng, 1500))
+    truth, gap = np.angle(arrows, deg=True) % 360, t % 100 > 79
+    seen = hourly(np.where(gap, np.nan, truth))
+    by_check, unwound = (da.fill(seen, angles="x", check=check) for check in (True, False))
+    assert by_check.attrs["x"]["model"] == "linear model of the cosine and sine"
+    misses = np.abs(turns_apart(by_check.x, truth))[gap]
+    assert rms(misses) < rms(turns_apart(unwound.x, truth)[gap])
+    assert np.mean(misses <= (by_check.x_obs_upper - by_check.x)[gap]) > 0.88
+
+
+def test_estimates_and_bands_keep_to_limits_that_are_given_or_that_the_values_show():
+    rng, hours = np.random.default_rng(0), np.arange(300)
+    wave = 14 * np.sin(2 * np.pi * hours / 24) + 2 * rng.normal(size=300)
+    wave[100:110] = np.nan
+    saturated = hourly(np.minimum(wave + 60.0, 67.5))
+    free = da.fill(saturated, check=False, limits=(None, None))
+    found = da.fill(saturated, check=False)
+    assert free.x.max() > 67.5 == found.to_numpy().max()
+    assert found.attrs["x"]["limits"] == (None, 67.5)
+    np.testing.assert_allclose(found.x, np.minimum(free.x, 67.5))
+    given = da.fill(hourly(wave + 60), check=False, log=True, limits={"x": (47, 70)}).iloc[:, :5]
+    assert (given.min(axis=None), given.max(axis=None)) == (47, 70)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "expected"),
+    [
+        ("x", lambda z: z, (-np.inf, np.inf)),
+        ("x", lambda z: np.round(3 * z + 40), (-np.inf, np.inf)),
+        ("x", lambda z: np.round(np.maximum(z - 1, 0), 1), (0, np.inf)),
+        ("x", lambda z: np.round(2 * z**2), (0, np.inf)),
+        ("x", lambda z: np.r_[101, np.minimum(np.round(90 + 9 * z), 100)], (-np.inf, 100)),
+        ("x", lambda z: np.clip(z, -1.8, 1.5), (-1.8, 1.5)),
+        ("Humidity", lambda z: 70 + 8 * z, (0, 100)),
+        ("rain anomaly", lambda z: z, (-np.inf, np.inf)),
+    ],
+)
+def test_a_pile_at_an_edge_is_a_limit_and_rounding_is_not(name, change, expected):
+    for seed in range(5):
+        values = change(red(np.random.default_rng(seed), 1000, 0.5))
+        series = read_series(hourly(values).rename(name), None, None)
+        assert limits.inferred(series, name, True, []) == expected
+
+
+@pytest.mark.parametrize("zone", ["Europe/Paris", "America/Havana", "Asia/Kolkata"])
+@pytest.mark.parametrize(("step", "every"), [("D", None), ("D", "1D"), ("MS", None), ("MS", "1mo")])
+def test_local_days_and_months_keep_their_dates(zone, step, every):
+    dates = pd.date_range("2024-01-01", "2024-12-01", freq=step)
+    days = dates.tz_localize(zone, np.ones(len(dates), bool), "shift_forward")
+    kept = ~dates.month.isin([3, 10]) | (dates.day == 10)
+    given = pd.Series(1.0, days)[kept]
+    assert da.fill(given, every=every).index.tolist() == days.tolist()
+    changes = pd.to_datetime(["2024-03-10", "2024-11-03"])  # Havana has no one midnight then
+    table = pd.DataFrame({"time": dates[kept & ~dates.isin(changes)], "x": 1.0})
+    assert da.fill(table, every=every, time_zone=zone).index.tolist() == days.tolist()
+    text = pd.DataFrame({"time": [day.isoformat() for day in given.index], "x": 1.0})
+    assert da.fill(text, every=every).index.date.tolist() == dates.date.tolist()  # pyright: ignore
+
+
+def test_every_day_averages_from_local_midnight():
+    hours = pd.date_range("2024-03-29", "2024-04-02", freq="h", tz="Europe/Paris", inclusive="left")
+    series = read_series(pd.Series(hours.day, hours, name="x"), None, None, local=True)
+    assert regular_grid(series, "1D").gather(series.values["x"]).tolist() == [29, 30, 31, 1]
+
+
+def test_a_key_does_as_its_seed():
+    given = hourly(veering(np.random.default_rng(0))[1])
+    same = [{"seed": 3}, {"key": 3}, {"key": jax.random.key(3)}]
+    first, *others, last = (da.fill(given, check=False, **own) for own in (*same, {}))
+    assert all(first.equals(other) for other in others)
+    assert not first.equals(last)

@@ -115,6 +115,17 @@ def test_the_grid_of_times(fill, times, every, expected):
     assert all(str(a).endswith(str(b)) for a, b in zip(filled.time, expected, strict=True))
 
 
+def test_limits_angles_and_local_days(fill):
+    days = pd.date_range("2024-03-01", periods=60, freq="D", tz="Europe/Paris")
+    noise = np.random.default_rng(0).normal(size=(2, 60))
+    columns = {"time": days.astype(str), "x": 5 + noise[0], "y": (1 + noise[1] / 9) % 1}
+    names = "--column", "x", "--column", "y", "--no-figure", "--no-check"
+    _, filled = fill(columns, *names, "--limits", "x=4:", "--angle", "y=1", "--every", "1D")
+    assert filled.time.tolist() == [day.isoformat() for day in days]
+    assert filled.x_obs_lower.min() == 4
+    assert np.abs((filled.y + 0.5) % 1 - 0.5).max() < 0.3
+
+
 def test_every_averages_the_values_of_a_step(fill):
     columns = {"t": np.arange(6), "x": [1, 3, 2, None, 0, 4]}
     _, filled = fill(columns, "--column", "x", "--every", "2", "--no-figure")

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxda.apps.fill.gaps import Z95, ArtificialGaps, Estimate
+from jaxda.core.angles import nearest
 
 Kind = Literal["analog", "linear"]
 
@@ -17,15 +18,21 @@ _RESAMPLES = 200
 
 
 class Candidate(NamedTuple):
-    """A model, or with no `kind` interpolation, and what it goes without."""
+    """A model, or with no `kind` interpolation, and what it goes without.
+
+    Attributes:
+        arrows: it models a direction's cosine and sine, and not the unwound angle.
+    """
 
     kind: Kind | None
     without: tuple[str, ...] = ()
     cycles: bool = True
+    arrows: bool = False
 
     def __str__(self) -> str:
         lacking = ["cycles"] * (not self.cycles) + list(self.without)
-        return _NAMES[self.kind] + f", without {' or '.join(lacking)}" * bool(lacking)
+        name = _NAMES[self.kind] + " of the cosine and sine" * self.arrows
+        return name + f", without {' or '.join(lacking)}" * bool(lacking)
 
 
 @dataclass(frozen=True)
@@ -48,14 +55,18 @@ class Check:
         column: int,
         folds: Sequence[ArtificialGaps],
         estimates: dict[Candidate, list[Estimate]],
+        period: float,
     ) -> "Check":
-        """From each candidate's estimate in each fold."""
+        """From each candidate's estimate in each fold. An angle errs by at most half its period."""
         hidden = np.array([gaps.hidden[:, column] for gaps in folds])
         numbers = np.array([gaps.numbers + k * len(series) for k, gaps in enumerate(folds)])
         parts = {name: np.swapaxes(rows, 0, 1) for name, rows in estimates.items()}
         return Check(
             np.unique(numbers[hidden], return_inverse=True)[1],
-            {name: (part[0] - series)[hidden] for name, part in parts.items()},
+            {
+                name: nearest((part[0] - series)[hidden], 0.0, period)
+                for name, part in parts.items()
+            },
             {name: np.sqrt(part[1] + part[2])[hidden] for name, part in parts.items()},
         )
 

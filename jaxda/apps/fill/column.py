@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxda.apps.fill import spikes
+from jaxda.apps.fill import angles, spikes
 from jaxda.apps.fill.check import Candidate
 from jaxda.apps.fill.covariates import Helpers
 from jaxda.apps.fill.cycles import find_cycles, periods
 from jaxda.apps.fill.gaps import Estimate, bridged
 from jaxda.apps.fill.imputation import Embedding, best_embedding, impute
+from jaxda.apps.fill.limits import Limits
 from jaxda.apps.fill.linear_model import LinearModel, Smoothed
 
 # Told of each slow stage as it begins; it answers with the `progress` to give to `fit`.
@@ -20,16 +23,32 @@ Announce = Callable[[str], bool | str]
 Completed = Mapping[str, tuple[np.ndarray, np.ndarray]]
 
 _SPIKE_ROUNDS = 3
+_TURNING = 0.1  # the deviation of a direction's cosine and sine from which they are tried
 _NOTABLE = 0.01  # the share of the variance from which a cycle is named
+
+
+class Range(NamedTuple):
+    """The values that a column can take: those within limits, or with a period, directions."""
+
+    limits: Limits = Limits()
+    period: float = 0.0
+
+    def in_units(self, center: float, scale: float) -> "Range":
+        return Range(Limits(*((x - center) / scale for x in self.limits)), self.period / scale)
 
 
 class Column:
     """A series with mean 0 and variance 1. Its models are fitted when they are first needed."""
 
     def __init__(
-        self, values: Float[np.ndarray, " T"], seconds: float | None, despike: bool, seed: int
+        self,
+        values: Float[np.ndarray, " T"],
+        seconds: float | None,
+        despike: bool,
+        seed: int,
+        own: Range,
     ) -> None:
-        self.values, self.seconds, self.seed = values, seconds, seed
+        self.values, self.seconds, self.seed, self.range = values, seconds, seed, own
         self.nobody = Helpers.of(len(values))
         despike = despike and not spikes.is_mostly_level(values)
         self.spikes = spikes.gross(values) & despike
@@ -50,6 +69,23 @@ class Column:
     @property
     def series(self) -> Float[np.ndarray, " T"]:
         return np.where(self.spikes, np.nan, self.values)
+
+    @property
+    def has_components(self) -> bool:
+        """Whether it is a direction that varies enough for its cosine and sine to add anything."""
+        if not (period := self.range.period):
+            return False
+        return all(np.nanstd(x) > _TURNING for x in angles.components(self.series, period).values())
+
+    @cached_property
+    def components(self) -> list[tuple["Column", float, float]]:
+        """A direction's cosine and sine, each with the mean and the scale that it had."""
+        found = []
+        for part in angles.components(self.series, self.range.period).values():
+            center, scale = float(np.nanmean(part)), float(np.nanstd(part))
+            own = Column((part - center) / scale, self.seconds, False, self.seed, Range())
+            found.append((own, center, scale))
+        return found
 
     def _fit_alone(self) -> tuple[LinearModel, Smoothed]:
         self.cycles = find_cycles(self.series, self.seconds)
@@ -106,7 +142,12 @@ class Trial:
 
     @property
     def series(self) -> Float[np.ndarray, " T"]:
-        return np.where(self.hidden, np.nan, self.column.series)
+        series, period = np.where(self.hidden, np.nan, self.column.series), self.column.range.period
+        if not (period and self.hidden.any()):
+            return series
+        # The whole turns of what is left must not tell which way the hidden values went.
+        turned = angles.unwound(series, period)
+        return turned - period * np.round(np.nanmean(turned - series) / period)
 
     def _helpers(self, names: tuple[str, ...], source: Completed) -> Helpers:
         return Helpers.of(len(self.hidden), [source[name] for name in names])
@@ -134,8 +175,23 @@ class Trial:
         return best_embedding(left, covariates, self.smoothed(names).innovations)
 
     def estimate(self, candidate: Candidate, delays: int, progress: bool | str) -> Estimate:
+        free = self._estimate(candidate, delays, progress)
+        return free._replace(mean=np.clip(free.mean, *self.column.range.limits))
+
+    def _by_components(self) -> Estimate:
+        parts, period = [], self.column.range.period
+        for column, center, scale in self.column.components:
+            trial = Trial(column, self.hidden, self.others, self.whole)
+            mean, variance, noise = trial.estimate(Candidate("linear"), 1, False)
+            parts.append(Estimate(center + scale * mean, scale**2 * variance, scale**2 * noise))
+        phase = angles.mean_phase(self.column.series, period)
+        return angles.direction_of(parts[0], parts[1], phase, period)
+
+    def _estimate(self, candidate: Candidate, delays: int, progress: bool | str) -> Estimate:
         if candidate.kind is None:
             return bridged(self.series, self.smoothed().estimate.noise)
+        if candidate.arrows:
+            return self._by_components()
         names = tuple(name for name in self.others if name not in candidate.without)
         helped, alone = self.smoothed(names, candidate.cycles), self.smoothed()
         estimate = helped.estimate

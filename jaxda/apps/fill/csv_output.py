@@ -40,15 +40,20 @@ def write_filled(
     bands: Mapping[str, Sequence[np.ndarray]],
     spikes: Mapping[str, np.ndarray],
     zoned: bool,
+    local: np.ndarray | None,
 ) -> None:
     columns = [np.char.mod("%.12g", part) for part in output_columns(bands, spikes).values()]
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(output_headings(list(bands)))
-        writer.writerows(zip(_time_cells(times, zoned), *columns, strict=True))
+        writer.writerows(zip(_time_cells(times, zoned, local), *columns, strict=True))
 
 
-def _time_cells(times: np.ndarray, zoned: bool) -> np.ndarray:
+def _time_cells(times: np.ndarray, zoned: bool, local: np.ndarray | None) -> np.ndarray:
+    if local is not None:
+        minutes = (local - times) // np.timedelta64(1, "m")
+        offsets = [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in minutes]
+        return np.char.add(np.datetime_as_string(local, "s"), offsets)
     if times.dtype.kind != "M":
         return np.char.mod("%d" if times.dtype.kind == "i" else "%.15g", times)
     if not zoned and (times == times.astype("datetime64[D]")).all():

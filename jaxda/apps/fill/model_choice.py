@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxda.apps.fill import spikes
 from jaxda.apps.fill.check import Candidate, Check, Kind
-from jaxda.apps.fill.column import Announce, Column, Completed, Trial
+from jaxda.apps.fill.column import Announce, Column, Completed, Range, Trial
 from jaxda.apps.fill.covariates import is_gappy
 from jaxda.apps.fill.gaps import Z95, ArtificialGaps, artificial_gaps, interpolate
 from jaxda.errors import InputError
@@ -63,6 +63,7 @@ def fill_gaps(
     columns: Columns,
     covariates: Columns,
     *,
+    ranges: Mapping[str, Range],
     seconds: float | None = None,
     kind: Kind | None = None,
     check: bool = True,
@@ -70,7 +71,10 @@ def fill_gaps(
     seed: int = 0,
     announce: Announce = lambda _: False,
 ) -> Filled:
-    """The noise-free value of each column at every row, with bands. Rows are `seconds` apart."""
+    """The noise-free value of each column at every row, with bands. Rows are `seconds` apart.
+
+    Directions must come unwound. Only the estimates, and not the bands, keep to the `ranges`.
+    """
     notes: list[str] = []
     varying, helpers = _varying(columns, "column", notes), _varying(covariates, "covariate", notes)
     result = Filled(
@@ -94,7 +98,8 @@ def fill_gaps(
         modeled = {}
         for name in [*varying, *gappy]:
             announce(f"learning: {name}")
-            modeled[name] = Column(series[name], seconds, despike and name in varying, seed)
+            own = ranges.get(name, Range()).in_units(*units[name])
+            modeled[name] = Column(series[name], seconds, despike and name in varying, seed, own)
         record = _Record(series, modeled, list(varying))
         folds = record.folds(np.random.default_rng(seed)) if check else []
         for name in varying:
@@ -121,7 +126,8 @@ def fill_gaps(
             periods = modeled[name].periods() if chosen.kind and chosen.cycles else []
             used = tuple(other for other in trial.others if other not in chosen.without)
             own = trial.smoothed(used, chosen.cycles).estimate.noise
-            growth = float(np.sqrt(own.max() / own.min())) if chosen.kind == "linear" else 1.0
+            is_plain = chosen.kind == "linear" and not chosen.arrows
+            growth = float(np.sqrt(own.max() / own.min())) if is_plain else 1.0
             result.findings[name] = Findings(chosen, checked, scale, periods, growth, widening)
     return result
 
@@ -222,6 +228,8 @@ def _candidates(trial: Trial, covariates: tuple[str, ...], analog: bool) -> list
     ]
     if len(trial.column.cycles.frequencies):
         candidates.append(Candidate("linear", cycles=False))
+    if trial.column.has_components:
+        candidates.append(Candidate("linear", arrows=True))
     if analog:
         candidates += [Candidate("analog", names) for names in dict.fromkeys([(), covariates])]
     return candidates
@@ -235,4 +243,5 @@ def _check(
         progress = bool(candidate.kind) and announce(f"checking {name}: {candidate}")
         estimates[candidate] = [trial.estimate(candidate, delays, progress) for trial in trials]
     column = folds[0].columns.index(name)
-    return Check.of(trials[0].column.series, column, [fold.gaps for fold in folds], estimates)
+    own, gaps = trials[0].column, [fold.gaps for fold in folds]
+    return Check.of(own.series, column, gaps, estimates, own.range.period)

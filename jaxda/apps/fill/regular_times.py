@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,23 +12,66 @@ from jaxda.core.tables.series import Series
 from jaxda.errors import InputError
 
 MOST_STEPS = 10**6
+_DAY = 86400 * 10**6  # microseconds
 _JITTER = 0.2  # of a step
 _SPARSEST = 100  # steps for each row of the file
 _MONTHS = re.compile(r"(\d*)\s*(mo|months?|MS|y|years?|YS)")
 
 
 class Regular(NamedTuple):
-    """A time for each step, and the step in which each row of the file lies."""
+    """A time for each step, and the step in which each row of the file lies.
+
+    Attributes:
+        local: the same times on the source's own clock, if the steps are its days or months.
+    """
 
     times: np.ndarray
     steps: np.ndarray
+    local: np.ndarray | None = None
 
-    def gather(self, values: np.ndarray) -> np.ndarray:
-        """The mean of each step's values; NaN if it has none."""
+    def gather(self, values: np.ndarray, period: float = 0.0) -> np.ndarray:
+        """The mean of each step's values, or with a period their mean direction; NaN if none."""
+        if period:
+            phases = 2 * np.pi * (values % period) / period
+            sines, cosines = self.gather(np.sin(phases)), self.gather(np.cos(phases))
+            return period / (2 * np.pi) * np.arctan2(sines, cosines)
         seen, count = ~np.isnan(values), len(self.times)
         steps = self.steps[seen]
         sums, counts = np.bincount(steps, values[seen], count), np.bincount(steps, minlength=count)
         return np.divide(sums, counts, out=np.full(count, np.nan), where=counts > 0)
+
+
+def regular_grid(series: Series, every: str | None) -> Regular:
+    """The steps to fill. Days and months are those of the source's clock, and others are of UTC."""
+
+    def grid_of(series: Series) -> Regular:
+        return own_grid(series) if every is None else binned_grid(series, every)
+
+    if series.offsets is None or not series.offsets.any():
+        return grid_of(series)
+    local = (series.times + series.offsets).astype(series.times.dtype)
+    if every is None:
+        # Where the clocks skip midnight, a day starts an hour late.
+        days = local.astype("datetime64[D]")
+        hour = (local - days).min()
+        is_late = np.diff(series.offsets, prepend=series.offsets[0]) > np.timedelta64(0)
+        is_local = np.all((local == days + hour) | is_late) and len(local) > is_late.sum() + 1
+        local = days + hour
+    else:
+        unit, count = _length(every)
+        is_local = unit == "M" or count % _DAY == 0
+    if not is_local:
+        return grid_of(series)
+    grid = grid_of(replace(series, times=local))
+    if series.zone is None:  # each step has the offset of its first row, or of the next one
+        rows = np.minimum(np.searchsorted(grid.steps, np.arange(len(grid.times))), len(local) - 1)
+        utc = grid.times - series.offsets[rows]
+    else:
+        summer = np.ones(len(grid.times), bool)
+        zoned = pd.DatetimeIndex(grid.times).tz_localize(series.zone, summer, "shift_forward")
+        utc = zoned.tz_convert(None).to_numpy()
+        grid = grid._replace(times=zoned.tz_localize(None).to_numpy())
+    return Regular(utc.astype(local.dtype), grid.steps, grid.times.astype(local.dtype))
 
 
 def own_grid(series: Series) -> Regular:
@@ -145,10 +189,10 @@ def refuse_copies(series: Series, columns: list[str], covariates: list[str]) -> 
                 raise InputError(f"The covariate {other!r} is the same as {name!r}. Leave it out.")
 
 
-def on_grid(series: Series, grid: Regular, name: str, log: bool) -> np.ndarray:
+def on_grid(series: Series, grid: Regular, name: str, log: bool, period: float) -> np.ndarray:
     values = series.values[name]
     if not log:
-        return grid.gather(values)
+        return grid.gather(values, period)
     series.refuse(
         name,
         values <= 0,

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,6 +60,7 @@ class Column:
         stored: the values, if the source holds them as numbers or dates; the cells are then empty.
             A field has an axis of entries after that of the rows.
         zoned: its dates are known to be in UTC.
+        zone: the time zone that they had, if the source holds them as dates.
         missing: what its format writes for a missing value.
         codes_known: no other value can be such a code.
         is_joined: it is a time made of several columns.
@@ -78,6 +80,7 @@ class Column:
     is_joined: bool = False
     calendar: str = "standard"
     standard_name: str = ""
+    zone: Any = None
 
     @cached_property
     def cells(self) -> pd.Series:

@@ -3,6 +3,7 @@
 import re
 import zoneinfo
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -111,6 +112,17 @@ def parse_times(
         naive = _from_local(column, naive, options.time_zone)
     zoned = has_zone or options.time_zone is not None or column.units.upper() == "UTC"
     return naive.to_numpy().astype("datetime64[us]", copy=False), zoned
+
+
+def local_clock(column: Column, utc: np.ndarray, options: ReadOptions) -> tuple[Any, np.ndarray]:
+    """The zone of dates that have one, if it is named, and each row's offset from UTC."""
+    zone = column.zone if options.time_zone is None else _zone(options.time_zone)
+    if zone is not None:
+        local = pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(zone).tz_localize(None)
+        return zone, local.to_numpy() - utc
+    parts = column.cells.str.extract(r"\d:\d[\d:.,]* ?(?:UTC|GMT)?([-+])(\d\d):?(\d\d)?$")
+    minutes = 60 * parts[1].astype(float).fillna(0) + parts[2].astype(float).fillna(0)
+    return None, np.where(parts[0] == "-", -minutes, minutes).astype(int).astype("timedelta64[m]")
 
 
 def _numbers(column: Column, decimal: str) -> np.ndarray:
@@ -303,11 +315,15 @@ def _iso(parts: dict[str, str]) -> str:
     return f"{date}T{hour:02}{rest}{zone}"
 
 
-def _from_local(column: Column, local: pd.DatetimeIndex, name: str) -> pd.DatetimeIndex:
+def _zone(name: str) -> zoneinfo.ZoneInfo:
     try:
-        zone = zoneinfo.ZoneInfo(name)
+        return zoneinfo.ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         raise InputError(f'time_zone must be a name like "Europe/Paris", not {name!r}.') from None
+
+
+def _from_local(column: Column, local: pd.DatetimeIndex, name: str) -> pd.DatetimeIndex:
+    zone = _zone(name)
     # The hour that repeats in autumn is told apart by the order of the rows.
     order = slice(None, None, -1 if local.values[0] > local.values[-1] else 1)
     try:

@@ -52,7 +52,7 @@ class Frame(Source):
         return [self._column(name, index, self._columns[index]) for name, index in wanted]
 
     def _column(self, name: str, index: int, values: Any) -> Column:
-        units, stored, zoned = split_units(self.headings.headings[index])[1], None, False
+        units, stored, zone = split_units(self.headings.headings[index])[1], None, None
         values = values.reset_index(drop=True)
         if isinstance(values.dtype, pd.CategoricalDtype):
             values = values.astype(object)
@@ -66,8 +66,8 @@ class Frame(Source):
                 pd.Series(values.tolist()) if isinstance(values.dtype, pd.ArrowDtype) else values
             )
             values = pd.to_datetime(values) if values.dtype.kind == "O" else values
-            zoned = getattr(values.dtype, "tz", None) is not None
-            stored = (values.dt.tz_convert(None) if zoned else values).to_numpy()
+            zone = getattr(values.dtype, "tz", None)
+            stored = (values.dt.tz_convert(None) if zone else values).to_numpy()
             stored = in_microseconds(f"The times of {self.label}", stored)
         elif values.dtype.kind in "iu" and not values.isna().any():
             stored = values.to_numpy(np.int64 if values.dtype.kind == "i" else np.uint64)
@@ -79,7 +79,8 @@ class Frame(Source):
         else:
             cells = pd.Series([_text(value) for value in values], dtype=object)
         rows = np.arange(len(values))
-        return Column(self.label, name, units, cells, rows, self.row_word, stored, zoned)
+        parts = self.label, name, units, cells, rows, self.row_word, stored
+        return Column(*parts, zoned=zone is not None, zone=zone)
 
 
 def _is_dated(values: pd.Series) -> bool:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxda.core.tables import conventions, counted_times
 from jaxda.core.tables.columns import Column, Source, first_row
-from jaxda.core.tables.dates import holds_numbers, parse_times
+from jaxda.core.tables.dates import holds_numbers, local_clock, parse_times
 from jaxda.core.tables.numbers import decimal_mark, parse_numbers, rows_of_totals
 from jaxda.core.tables.options import ReadOptions
 from jaxda.core.tables.time_columns import joined, time_columns
@@ -33,6 +34,8 @@ class Series:
         zoned: the dates are known moments, and not readings of some unnamed clock.
         notes: what was assumed, skipped or reordered.
         standard_names: CF's name for each column, where the source gives one.
+        zone: the time zone of the source's dates, if it is known.
+        offsets: how far each row's clock is ahead of UTC, if that was asked for and is known.
     """
 
     label: str
@@ -43,6 +46,8 @@ class Series:
     zoned: bool
     notes: tuple[str, ...]
     standard_names: dict[str, str] = field(default_factory=dict)
+    zone: Any = None
+    offsets: np.ndarray | None = None
 
     @property
     def distinct_times(self) -> np.ndarray:
@@ -138,10 +143,12 @@ def series_of(
     every: bool,
     options: ReadOptions,
     points: bool = False,
+    local: bool = False,
 ) -> Series:
     """The time and the named columns, after `every` other column of numbers if that is asked for.
 
-    With `points`, each row is one observation, so times may repeat and come in any order.
+    With `points`, each row is one observation, so times may repeat and come in any order. With
+    `local`, the result also tells the time on the source's own clock.
     """
     if source.mixture is not None and not points:
         raise InputError(source.mixture)
@@ -162,10 +169,22 @@ def series_of(
         rows = _increasing_rows(clock, times, options, notes)
     values = {column.name: parse_numbers(column, decimal, options, notes)[rows] for column in read}
     units = {column.name: column.units for column in read}
+    zone, offsets = local_clock(clock, times, options) if local and zoned else (None, None)
     # Without its text, which takes far more memory than the times.
     clock = replace(clock, text=pd.Series(), lines=clock.lines[rows], stored=None)
     standard = {column.name: column.standard_name for column in read}
-    return Series(source.label, times[rows], values, units, clock, zoned, tuple(notes), standard)
+    return Series(
+        source.label,
+        times[rows],
+        values,
+        units,
+        clock,
+        zoned,
+        tuple(notes),
+        standard,
+        zone,
+        None if offsets is None else offsets[rows],
+    )
 
 
 def _columns(
@@ -217,7 +236,7 @@ def _columns(
 
 def _selected(key: Column, lines: np.ndarray, value: float | str) -> np.ndarray:
     """Which of the rows at these lines have this value in the key's column."""
-    cells = key.as_text()[np.isin(key.lines, lines)]
+    cells: Any = key.as_text()[np.isin(key.lines, lines)]
     if isinstance(value, str):
         hits = np.asarray(cells == value)
     else:

@@ -24,6 +24,7 @@ def read_series(
     *,
     others: Sequence[str] = (),
     points: bool = False,
+    local: bool = False,
 ) -> Series:
     """The time and the named columns of a file or a table. What is ambiguous raises `InputError`.
 
@@ -32,12 +33,13 @@ def read_series(
         columns: None is every column of numbers.
         others: more columns to read, which come last.
         points: each row is one observation, so times may repeat and come in any order.
+        local: also find the time on the source's own clock.
     """
     options = options or ReadOptions()
     time = [time] if isinstance(time, str) else list(time or ())
     names = list(dict.fromkeys([*(columns or ()), *others]))
     with open_source(data, list(dict.fromkeys([*time, *names])), options) as source:
-        return series_of(source, time, names, columns is None, options, points)
+        return series_of(source, time, names, columns is None, options, points, local)
 
 
 @contextmanager
