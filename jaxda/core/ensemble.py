@@ -6,7 +6,6 @@ from jaxtyping import Array, Float
 
 from jaxda.core.layout import Layout, State
 from jaxda.numerics.algebra.linalg import full_precision
-from jaxda.numerics.fusion import sum_of_rows
 
 
 def normalize(log_weights: Float[Array, " M"]) -> tuple[Float[Array, " M"], Float[Array, ""]]:
@@ -46,7 +45,7 @@ def center(
 ) -> tuple[Float[Array, "..."], Float[Array, "M ..."]]:
     """The mean, and each member's departure from it."""
     if log_weights is None:
-        mean = sum_of_rows(members) / len(members)
+        mean = jnp.sum(members, axis=0) / len(members)
     else:
         # About one member, so that rounding in the weights' sum does not scale a large offset.
         mean = members[0] + jnp.tensordot(jnp.exp(log_weights), members - members[:1], axes=1)
@@ -60,7 +59,7 @@ def moments(
     """Mean and variance: with divisor M - 1 if there are no weights, else the weighted ones."""
     mean, anomalies = center(members, log_weights)
     if log_weights is None:
-        return mean, sum_of_rows(anomalies**2) / (len(members) - 1)
+        return mean, jnp.sum(anomalies**2, axis=0) / (len(members) - 1)
     weights = jnp.exp(log_weights)
     # The selection also keeps the squares out of XLA's reduction, which is slow on one column.
     counts = jnp.expand_dims(weights != 0, range(1, members.ndim))

@@ -1,4 +1,4 @@
-"""The time loop."""
+"""`assimilate`: plan a run, hand it to the time loop, and make a `Result` of what that gives."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -30,7 +30,7 @@ from jaxda.engine.checkpoints.checkpoint import Checkpoint
 from jaxda.engine.checkpoints.fingerprint import Fingerprint
 from jaxda.engine.checks.doubts import noises_of, note_roots, prior_variance, with_doubts
 from jaxda.engine.loops.chunked import can_run_in_chunks, run_in_chunks
-from jaxda.engine.loops.traced import run_in_one_program
+from jaxda.engine.loops.time_loop import run_whole_record
 from jaxda.engine.method import Method
 from jaxda.engine.run_plan import SHORT_WINDOW, Plan, plan_run, timetable_for
 from jaxda.engine.screening import shown
@@ -136,7 +136,7 @@ def _assimilate(
                 _run_on_host, slides or (window == asked.length and window <= SHORT_WINDOW)
             )
         elif run.budget.is_doubtful(method.reruns) and not is_traced(arguments):
-            run.budget.check_compiled(_run.lower(*arguments).compile().compiled, name)  # pyright: ignore
+            run.budget.check_compiled(_run, arguments, name)
         outcome = finished(lambda: loop(*arguments), progress or model.dynamics.on_host)
     if throw:
         outcome = enforce(outcome.status, axis, outcome)
@@ -213,7 +213,7 @@ def _run(
     length: Int[Array, ""] | None = None,
 ) -> _Outcome:
     """With a `length`, the cycles after so many are padding."""
-    carry, records, window = run_in_one_program(run, start, bar, extent.slides, length)
+    carry, records, window = run_whole_record(run, start, bar, extent.slides, length)
     facts = lax.stop_gradient((records, noises_of(run, run.cycles), prior_variance(run)))
     spare = None if length is None else extent.new - length
     status = with_doubts(status_of(records, spare), run, *facts)

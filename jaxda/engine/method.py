@@ -35,8 +35,6 @@ class Method(eqx.Module):
     needs_density: ClassVar[bool] = False
     # Internal: whether it holds an array with a row for each model step of a cycle.
     _counts_steps: ClassVar[bool] = False
-    # Internal, and not inherited: whether a NaN anywhere in an analysis always reaches its result.
-    _passes_nan_on: ClassVar[bool] = False
     # Internal: whether each entry's analysis needs the evidence and no other entry.
     _splits: ClassVar[bool] = False
 

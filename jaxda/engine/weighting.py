@@ -15,7 +15,6 @@ from jaxda.engine.beliefs.belief import Diagnostics
 from jaxda.engine.beliefs.ensemble import EnsembleBelief
 from jaxda.engine.context import Context
 from jaxda.numerics.algebra.linalg import safe_reciprocal, safe_sqrt
-from jaxda.numerics.compilation import by_platform
 from jaxda.numerics.fusion import stored
 from jaxda.numerics.trees import chosen
 from jaxda.transforms.perturb import draw_like
@@ -65,8 +64,10 @@ def resampled(
     # Equal weights, as in a gap, are left alone even at a threshold of 1.
     needed = (weights != weights[0]).any() & (effective_size(weights) < threshold * len(weights))
     drawn = jax.jit(draw, inline=True)  # traced once
-    return by_platform(
-        lambda: lax.cond(needed, drawn, lambda: belief), lambda: chosen(needed, drawn(), belief)
+    # A CPU skips the work by a branch. A GPU would wait for the host to take one, so it goes on.
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(needed, drawn, lambda: belief),
+        default=lambda: chosen(needed, drawn(), belief),
     )
 
 

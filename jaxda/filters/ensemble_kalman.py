@@ -41,7 +41,6 @@ class EnKF(Method):
     relaxation: Number = settings.relaxation()
     adaptive_inflation: Number = settings.adaptive_inflation()
 
-    _passes_nan_on: ClassVar[bool] = True
     _splits: ClassVar[bool] = True
 
     def start(self, context: Context) -> EnsembleBelief:
@@ -90,7 +89,6 @@ class ETKF(Method):
     relaxation: Number = settings.relaxation()
     adaptive_inflation: Number = settings.adaptive_inflation()
 
-    _passes_nan_on: ClassVar[bool] = True
     _splits: ClassVar[bool] = True
 
     def start(self, context: Context) -> EnsembleBelief:

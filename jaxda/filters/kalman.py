@@ -41,7 +41,6 @@ class Kalman(Method):
     )
 
     has_members: ClassVar[bool] = False
-    _passes_nan_on: ClassVar[bool] = True
 
     def _is_parallel(self) -> bool:
         return self.parallel

@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxda.core import Grid, Inputs, Layout, Scalar, State
@@ -88,8 +87,5 @@ class Lorenz96(DifferentialEquation):
 
     def tendency(self, t: Scalar, x: Float[Array, " dim"], inputs: Inputs) -> Float[Array, " dim"]:
         check_vector("Lorenz96", x, self.dim)
-        # One padded copy is faster than three rolls, and is vectorised if written piece by piece.
-        ring = jnp.zeros(self.dim + 3, x.dtype)
-        for piece, start in (x, 2), (x[-2:], 0), (x[:1], self.dim + 2):
-            ring = lax.dynamic_update_slice(ring, piece, (start,))
+        ring = jnp.concatenate([x[-2:], x, x[:1]])
         return (ring[3:] - ring[:-3]) * ring[1:-2] - x + self.forcing

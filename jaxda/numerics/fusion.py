@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxda.numerics.compilation import by_platform, mode
-
 T = TypeVar("T")
 
 
@@ -23,24 +21,12 @@ def computed_once(compute: Callable[[], T], always: Bool[Array, ""]) -> T:
     def zeros() -> T:
         return jax.tree.map(jnp.zeros_like, traced.eval_shape())
 
-    return by_platform(lambda: lax.cond(always, traced, zeros), traced)
+    return lax.platform_dependent(cpu=lambda: lax.cond(always, traced, zeros), default=traced)
 
 
 def kept(values: Array) -> Array:
     """The same finite values. XLA repeats cheap work for each reader, but never a division."""
     return values / lax.stop_gradient(1 + 0 * values)
-
-
-def transposed(matrix: Float[Array, "m n"]) -> Float[Array, "n m"]:
-    """For the right of a product, which in one kernel is four times as quick with a copy."""
-    return kept(matrix.T) if mode().joined else matrix.T
-
-
-def sum_of_rows(rows: Float[Array, "M ..."]) -> Float[Array, "..."]:
-    """In one kernel, a sum down columns is vectorised only as a product."""
-    if not mode().joined or rows[0].size < 8:
-        return jnp.sum(rows, axis=0)
-    return (jnp.ones(len(rows), rows.dtype) @ rows.reshape(len(rows), -1)).reshape(rows.shape[1:])
 
 
 @jax.custom_jvp

@@ -17,7 +17,6 @@ from jax import lax
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from jaxda.numerics.compilation import by_platform
 from jaxda.numerics.fusion import computed_once
 
 Words = UInt32[Array, "..."]
@@ -51,7 +50,7 @@ def standard_normal(
         )
 
     if is_counted(key, shape) and dtype == np.float64 and math.prod(shape) >= _WORTHWHILE:
-        return by_platform(in_passes, plain)
+        return lax.platform_dependent(cpu=in_passes, default=plain)
     return plain()
 
 

@@ -132,10 +132,11 @@ def _transpose(weights: list, *arguments: Any, pair: tuple, fixed: int, made: in
     return [None] * fixed + [x if want else None for x, want in zip(parts, wanted, strict=True)]
 
 
-def _batch(arguments: tuple, axes: tuple, pair: tuple, fixed: int, made: int) -> tuple:
-    size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
+def _batch(batch: Any, arguments: tuple, axes: tuple, pair: tuple, fixed: int, made: int) -> tuple:
+    if all(axis is None for axis in axes):
+        return _linear_p.bind(*arguments, pair=pair, fixed=fixed, made=made), [None] * made
     linear = [
-        batching.bdim_at_front(x, axis, size)
+        batching.bdim_at_front(x, axis, batch.size)
         for x, axis in zip(arguments[fixed:], axes[fixed:], strict=True)
     ]
     pair = tuple(jax.vmap(function, (list(axes[:fixed]), 0)) for function in pair)
@@ -155,4 +156,4 @@ _linear_p.def_abstract_eval(lambda *shapes, made, **_: list(shapes[len(shapes) -
 mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
 ad.primitive_transposes[_linear_p] = _transpose
 ad.primitive_jvps[_linear_p] = _jvp
-batching.primitive_batchers[_linear_p] = _batch
+batching.fancy_primitive_batchers[_linear_p] = _batch

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 
 from jaxda.numerics.algebra import lapack, linalg, ridge
 from jaxda.numerics.algebra.linalg import saturating_square
-from jaxda.numerics.fusion import transposed
 from jaxda.transforms.apply import LowRankTransform, Transform, as_matrix
 
 T = TypeVar("T")
@@ -43,7 +42,7 @@ def _log_evidence(
 
 def by_gram(scaled: Float[Array, "M p"], fast: Callable[[Array], T], stable: Callable[[], T]) -> T:
     """`fast` of the smaller Gram matrix, unless that is too ill-conditioned."""
-    gram = scaled.T @ scaled if _in_observation_space(scaled) else scaled @ transposed(scaled)
+    gram = scaled.T @ scaled if _in_observation_space(scaled) else scaled @ scaled.T
     if len(gram) == 1:
         return fast(gram)
     return ridge.unless_stiff(jnp.sqrt(jnp.sum(gram**2)), lambda: fast(gram), stable)
@@ -105,7 +104,7 @@ def perturbed_analysis(
             weights = scaled @ solved.mean(axis=0)
             transform = LowRankTransform(scaled, solved / norm)
         else:
-            solved = lapack.cho_solve(lower, scaled @ transposed(departures))
+            solved = lapack.cho_solve(lower, scaled @ departures.T)
             weights, transform = solved.mean(axis=1), identity + solved / norm
         return transform, _log_evidence(scaled, innovation, weights, linalg.cholesky_log_det(lower))
 

@@ -114,7 +114,7 @@ def test_a_fixed_count_of_steps_finds_the_root_and_its_derivative(
     dtype, largest, size, fixed, monkeypatch
 ):
     if fixed:
-        monkeypatch.setattr(linalg, "by_platform", lambda cpu, other: other())
+        monkeypatch.setattr(lax, "platform_dependent", lambda cpu, default: default())
     rng = np.random.default_rng(0)
     vectors, change = np.linalg.qr(rng.normal(size=(size, size)))[0], rng.normal(size=(size, size))
     change += change.T

@@ -98,8 +98,9 @@ class Budget(NamedTuple):
         largest = max(copies * self.belief_bytes, self.members**2 * self.itemsize)
         return largest > _DOUBTFUL * self.memory
 
-    def check_compiled(self, program: Any, name: str) -> None:
-        if (usage := program.memory_analysis()) is not None:
+    def check_compiled(self, jitted: Any, arguments: tuple, name: str) -> None:
+        """Ask the compiler how much memory a call of this `eqx.filter_jit` function would need."""
+        if (usage := jitted.lower(*arguments).compile().compiled.memory_analysis()) is not None:
             limits.check_fits(
                 f"{name} with {self.members} members" if self.members else name,
                 usage.temp_size_in_bytes + usage.output_size_in_bytes,

@@ -1,1 +1,1 @@
-"""The three forms of the time loop: in chunks, in one program, and parallel in time."""
+"""The time loop, the way a record is fed to it, and the Kalman filter that needs no loop."""

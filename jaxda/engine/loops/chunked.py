@@ -1,41 +1,49 @@
-"""The time loop outside `jit`, `vmap` and `grad`, where no program knows the record's length.
+"""Feed a record to the time loop a chunk at a time, so that its length needs no new compilation.
 
-One program starts the run, one takes a chunk of cycles, and one reads the lag window at the end.
-What they give is joined on the host.
+JAX compiles a program for one shape of its arguments. Here the loop is compiled for a chunk of a
+fixed number of cycles, and is told how many of them to run. NumPy joins what the chunks give. That
+needs Python between the chunks, so it is only for a call outside `jit`, `vmap` and `grad`.
 """
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxda.core import Cycle
+from jaxda.core import Cycle, State
 from jaxda.engine.assimilator import Assimilator, FilterState, Record
 from jaxda.engine.beliefs.belief import Marginal
 from jaxda.engine.beliefs.gaussian import GaussianBelief, smoothed_by, step_back
 from jaxda.engine.checks.doubts import Noises, noises_of, prior_variance
-from jaxda.engine.loops.traced import Start, begun, last_window
-from jaxda.numerics.compilation import Mode, Program, at_top_level, is_tunable
-from jaxda.numerics.progress import tick
-from jaxda.numerics.scans.chunks import chunk_size, over_chunks, scan_some
-from jaxda.numerics.trees import with_fields
+from jaxda.engine.loops.time_loop import Progress, Start, begun, last_window, time_loop
+from jaxda.numerics.scans.chunks import at_top_level, chunk_size, over_chunks, scan_some
+from jaxda.numerics.trees import first_row, with_fields
 
-_SMALL_BELIEF_BYTES, _FEW_ENTRIES = 2**14, 8
+
+class Joined(NamedTuple):
+    """What the chunks gave, in NumPy but for the last state. `with_doubts` reads the last two."""
+
+    carry: FilterState
+    records: Record
+    window: Marginal | None
+    noises: Noises
+    prior_variance: State | None
 
 
 def can_run_in_chunks(run: Assimilator, start: Start) -> bool:
-    """Not if the results belong on chosen devices, nor on a GPU, which would wait for the count."""
+    """Results are joined on the host, so only a run on the first CPU device can gain by this."""
     if not at_top_level() or run.mesh is not None or jax.default_backend() != "cpu":
         return False
     if run.method._is_parallel():
         return False
     arrays = [leaf for leaf in jax.tree.leaves((run, start)) if isinstance(leaf, jax.Array)]
     home = jax.local_devices()[0]
-    has_keys = any(
+    has_keys = any(  # which NumPy cannot hold
         jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(run.cycles)
     )
     return not has_keys and all(leaf.devices() == {home} for leaf in arrays)
@@ -43,106 +51,89 @@ def can_run_in_chunks(run: Assimilator, start: Start) -> bool:
 
 def run_in_chunks(
     run: Assimilator, start: Start, bar: Int[Array, ""] | None, slides: bool, wanted: int
-) -> tuple[FilterState, Record, Marginal | None, Noises, Any]:
-    """The last state, and in NumPy the records, the last window and what `with_doubts` needs.
+) -> Joined:
+    """Run every cycle.
 
     Args:
-        slides: whether to record the estimates that leave the window.
-        wanted: if not, how many of the window's newest estimates are needed.
+        slides: whether to record the smoothed estimates that leave the lag window.
+        wanted: if none leave it, how many of the window's newest estimates are needed.
     """
     cycles = jax.tree.map(np.asarray, run.cycles)
     run = with_fields(run, cycles=jax.tree.map(lambda leaf: leaf[:1], cycles))
     lag, by_steps, _ = run.window
     linked = lag and not (slides or by_steps or run.method.has_members or run.method.reruns)
-    if linked and (whole := _with_links(run, start, cycles, bar, wanted)) is not None:
+    if linked and (whole := _smoothed_by_links(run, start, cycles, bar, wanted)) is not None:
         return whole
-    how = _mode_of(run)
-    *handed, prior = _begin(how, run, start)
+    *handed, prior = _begin(run, start)
     carry, (records, noises) = _forwards(run, handed, cycles, bar, "smoothed" if slides else None)
-    window = _last_window(how, run, carry.belief) if lag or by_steps else None
-    return carry, records, jax.tree.map(np.asarray, window), noises, jax.tree.map(np.asarray, prior)
+    window = _last_window(run, carry.belief) if lag or by_steps else None
+    window, prior = jax.tree.map(np.asarray, (window, prior))
+    return Joined(carry, records, window, noises, prior)
 
 
-def _mode_of(run: Assimilator) -> Mode:
-    # However many the members, a state of few entries gives a matrix library nothing to do.
-    budget = run.budget
-    small = budget.belief_bytes <= _SMALL_BELIEF_BYTES or budget.entries <= _FEW_ENTRIES
-    return Mode(small=small and is_tunable())
+_last_window = eqx.filter_jit(last_window)
 
 
-_last_window = Program(last_window)
-
-
-@partial(Program, once=True)
-def _begin(run: Assimilator, start: Start) -> tuple[FilterState, Any]:
+@eqx.filter_jit
+def _begin(run: Assimilator, start: Start) -> tuple[FilterState, State | None]:
     return begun(run, start), prior_variance(run)
 
 
 def _forwards(
     run: Assimilator, handed: list[FilterState], cycles: Cycle, bar: Any, keep: str | None
 ) -> tuple[FilterState, tuple[Record, Noises]]:
-    """The first state is taken out of `handed`, so that no caller keeps a large one alive."""
-    # The stable forms of an analysis are slow to compile and seldom needed, so the first try has
-    # none. An outside model is too costly to run twice, and a subclass could swallow the NaN.
-    hopeful = vars(type(run.method)).get("_passes_nan_on", False) and not (
-        run.model.dynamics.on_host or jax.debug_nans.value
-    )
-    how, total = _mode_of(run)._replace(hopeful=hopeful), np.int32(len(cycles.time))
-    measured: set[Mode] = set()
+    """Run the chunks in turn. `keep` is as for `_run_chunk`.
 
-    def advance(
-        carry: FilterState, chunk: Cycle, count: Any, first: Any
-    ) -> tuple[FilterState, Any]:
-        nonlocal how
-        shown = None if bar is None else (bar, first, total)
-        arguments = how, run, carry, chunk, count, shown, keep, how.hopeful
-        if how not in measured and run.budget.is_doubtful(run.method.reruns):
-            run.budget.check_compiled(_advance.compiled(*arguments), type(run.method).__name__)
-            measured.add(how)
-        *outcome, halted = _advance(*arguments)
-        if not np.asarray(halted):
-            return outcome[0], outcome[1]
-        del outcome
-        how = how._replace(hopeful=False)
-        return advance(carry, chunk, count, first)
+    The first state comes in a list and is taken out of it. If the caller held on to it, a large
+    ensemble would stay in memory for the whole run.
+    """
+    budget, total = run.budget, np.int32(len(cycles.time))
 
-    each = run.budget.bytes_per_time + 3 * cycles.value[0].nbytes  # pyright: ignore
-    each += 3 * run.budget.belief_bytes * (keep == "link")
+    def advance(carry: FilterState, chunk: Cycle, count: Any, done: Any) -> tuple[FilterState, Any]:
+        arguments = run, carry, chunk, count, Progress(bar, done, total), keep
+        if done == 0 and budget.is_doubtful(run.method.reruns):
+            budget.check_compiled(_run_chunk, arguments, type(run.method).__name__)
+        return _run_chunk(*arguments)
+
+    each = budget.bytes_per_time + 3 * cycles.value[0].nbytes  # pyright: ignore
+    each += 3 * budget.belief_bytes * (keep == "link")
     return over_chunks(advance, handed.pop(), cycles, chunk_size(cycles, each))
 
 
-@Program
-def _advance(
+@eqx.filter_jit
+def _run_chunk(
     run: Assimilator,
     carry: FilterState,
     chunk: Cycle,
     count: Int[Array, ""],
-    shown: tuple[Array, Array, Array] | None,
+    progress: Progress,
     keep: str | None,
-    hopeful: bool,
-) -> tuple[FilterState, tuple[Record, Noises], Array]:
-    """`keep` says what takes the place of `Record.smoothed`: "smoothed", "link" or None."""
-    step, before = run.step, carry.cycles_done
+) -> tuple[FilterState, tuple[Record, Noises]]:
+    """Run the first `count` cycles of a chunk.
 
-    def body(carry: FilterState, cycle: Cycle) -> tuple[FilterState, Record]:
-        carry, record = step(carry, cycle)
-        if shown is not None:
-            bar, first, total = shown
-            tick(bar, first + carry.cycles_done - before, total)
+    `keep` says what `Record.smoothed` is to hold: the "smoothed" estimate that leaves the lag
+    window, the "link" from a Gaussian's present to its past, or with None, nothing.
+    """
+    cycle_of = run.step
+
+    def step(carry: FilterState, cycle: Cycle) -> tuple[FilterState, Record]:
+        carry, record = cycle_of(carry, cycle)
         if keep == "link":
-            links: Any = carry.belief.links  # pyright: ignore[reportAttributeAccessIssue]
-            return carry, record._replace(smoothed=jax.tree.map(lambda ring: ring[0], links))
+            return carry, record._replace(smoothed=first_row(carry.belief.links))  # pyright: ignore
         return carry, record if keep else record._replace(smoothed=None)
 
-    halts = (lambda record: record.fault != 0) if hopeful else None
-    carry, records, halted = scan_some(body, carry, chunk, count, halts)
-    return carry, (records, noises_of(run, chunk)), halted
+    carry, records = time_loop(step, carry, chunk, progress, partial(scan_some, count=count))
+    return carry, (records, noises_of(run, chunk))
 
 
-def _with_links(
+def _smoothed_by_links(
     run: Assimilator, start: Start, cycles: Cycle, bar: Any, wanted: int
-) -> tuple[FilterState, Record, Marginal, Noises, Any] | None:
-    """A Gaussian window that holds every time, from a window of one whose links are recorded."""
+) -> Joined | None:
+    """Smooth a whole record with a `GaussianBelief`. For any other belief, this gives None.
+
+    A lag window as long as the record would bring that length into the program. So the filter runs
+    with a window of one time, and records each cycle's link. A second pass goes back along them.
+    """
     window, earlier = run.window, None
     run = with_fields(run, window=window._replace(lag=1))
     if isinstance(start, FilterState):
@@ -152,8 +143,7 @@ def _with_links(
         earlier = jax.tree.map(lambda ring: np.roll(np.asarray(ring), turn, 0), belief.links)
         links = jax.tree.map(lambda rows: rows[:0], earlier)
         start = start._replace(belief=replace(belief, links=links, shape=type(window)()))
-    how = _mode_of(run)
-    carry, prior = _begin(how, run, start)
+    carry, prior = _begin(run, start)
     if type(carry.belief) is not GaussianBelief:
         return None
     carry, (records, noises) = _forwards(run, [carry], cycles, bar, "link")
@@ -169,17 +159,18 @@ def _with_links(
     rows = jax.tree.map(lambda leaf: leaf[::-1][:wanted], links)
     n, dtype = links.mean.shape[1], links.mean.dtype
     _, past = over_chunks(
-        lambda later, chunk, count, _: _backwards(how, run, later, chunk, count)[:2],
+        lambda later, chunk, count, _: _backwards(run, later, chunk, count),
         (np.zeros(n, dtype), np.eye(n, dtype=dtype)),
         rows,
         chunk_size(rows, run.budget.bytes_per_time),
     )
     smoothed = jax.tree.map(lambda a, b: np.concatenate([a[::-1], b[-1:]]), past, records.filtered)
     belief = replace(carry.belief, links=links, newest=np.int32(window.lag - 1), shape=window)
-    return carry._replace(belief=belief), records._replace(smoothed=None), smoothed, noises, prior
+    records = records._replace(smoothed=None)
+    return Joined(carry._replace(belief=belief), records, smoothed, noises, prior)
 
 
-@Program
+@eqx.filter_jit
 def _backwards(run: Assimilator, later: Any, links: Any, count: Int[Array, ""]) -> tuple:
     def body(later: Any, link: Any) -> tuple[Any, Marginal]:
         later = step_back(later, link)

@@ -48,7 +48,7 @@ class _Span(NamedTuple):
 def run_in_parallel(
     run: Assimilator, carry: FilterState, slides: bool, length: Int[Array, ""] | None
 ) -> tuple[FilterState, Record, Marginal | None]:
-    """As `run_in_one_program`."""
+    """As `run_whole_record`."""
     if run.gate is not None or run.window.by_steps:
         name = "lag_steps" if run.window.by_steps else "gate"
         raise InputError(f"Kalman(parallel=True) cannot take {name}. Use parallel=False for it.")

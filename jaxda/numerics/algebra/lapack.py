@@ -18,14 +18,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.scipy import linalg as scipy_linalg
 from jaxtyping import Array, Float
 
-from jaxda.numerics import compilation
-from jaxda.numerics.algebra import tiny
-
 # A function of arrays, the first of which is the matrix, that gives a list of arrays.
 Kernel = Callable[..., Sequence[Array]]
-
-# Up to so many entries, plain loops are as quick as LAPACK.
-_TINY_ENTRIES, _TINY_QR_ENTRIES = 4096, 128
 
 _call_p = Primitive("jaxda_lapack")
 _call_p.multiple_results = True
@@ -46,7 +40,11 @@ def _shapes(*arguments: ShapedArray, kernel: Kernel) -> list[ShapedArray]:
     return [ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(kernel, *structs)]
 
 
-def _batch(arguments: Sequence[Array], axes: Sequence[Any], *, kernel: Kernel) -> tuple[list, list]:
+def _batch(_: Any, arguments: Sequence[Array], axes: Sequence[Any], *, kernel: Kernel) -> tuple:
+    if all(axis is None for axis in axes):
+        outputs = _call(kernel, *arguments)
+        return outputs, [None] * len(outputs)
+
     def together(*arguments: Array) -> list[Array]:
         return list(jax.vmap(kernel, tuple(axes))(*arguments))
 
@@ -93,13 +91,9 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, kernel: Kernel) -> li
 _call_p.def_impl(_evaluate)
 _call_p.def_abstract_eval(_shapes)
 mlir.register_lowering(_call_p, mlir.lower_fun(_evaluate, multiple_results=True))
-batching.primitive_batchers[_call_p] = _batch
+batching.fancy_primitive_batchers[_call_p] = _batch
 ad.primitive_jvps[_call_p] = _jvp
 ad.primitive_transposes[_call_p] = _transpose
-
-
-def _is_tiny(matrix: Array, limit: int = _TINY_ENTRIES) -> bool:
-    return compilation.mode().joined and 0 < matrix.size <= limit
 
 
 def eigh(matrix: Float[Array, "n n"]) -> list[Array]:
@@ -112,8 +106,6 @@ def svd(matrix: Float[Array, "m n"]) -> list[Array]:
 
 
 def qr(matrix: Float[Array, "m n"], mode: str = "reduced") -> list[Array]:
-    if _is_tiny(matrix, _TINY_QR_ENTRIES):
-        return tiny.qr(matrix, mode)
     return _call(lambda a: jnp.linalg.qr(a, mode=mode), matrix)  # pyright: ignore
 
 
@@ -122,20 +114,14 @@ def pinv(matrix: Float[Array, "m n"]) -> Float[Array, "n m"]:
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    if _is_tiny(matrix):
-        return tiny.cholesky(matrix)
     return _call(lambda a: [jnp.linalg.cholesky(a)], matrix)[0]
 
 
 def cho_solve(lower: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    if _is_tiny(lower) and rhs.ndim == 2 and _is_tiny(rhs):
-        return tiny.solve_triangular(lower.T, tiny.solve_triangular(lower, rhs, True), False)
     return _call(lambda a, b: [scipy_linalg.cho_solve((a, True), b)], lower, rhs)[0]
 
 
 def solve_triangular(
     matrix: Float[Array, "n n"], rhs: Float[Array, "n k"], lower: bool
 ) -> Float[Array, "n k"]:
-    if _is_tiny(matrix) and rhs.ndim == 2 and _is_tiny(rhs):
-        return tiny.solve_triangular(matrix, rhs, lower)
     return _call(lambda a, b: [scipy_linalg.solve_triangular(a, b, lower=lower)], matrix, rhs)[0]

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxda.numerics import fusion
 from jaxda.numerics.algebra import lapack
-from jaxda.numerics.compilation import by_platform
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -162,7 +161,9 @@ def _until_close(iterate: Callable[[tuple], tuple], start: tuple, tame: bool) ->
     steps, bottom = 0, 1e-3 if limits.bits > 32 else 1e-2
     while bottom < close:
         steps, bottom = steps + 1, _newton_step(bottom)[2]
-    return by_platform(as_needed, lambda: lax.fori_loop(0, steps, lambda _, c: iterate(c), start))
+    return lax.platform_dependent(
+        cpu=as_needed, default=lambda: lax.fori_loop(0, steps, lambda _, c: iterate(c), start)
+    )
 
 
 @full_precision

@@ -15,7 +15,6 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxda.numerics import compilation
 from jaxda.numerics.algebra import lapack
 from jaxda.numerics.algebra.linalg import (
     full_precision,
@@ -48,9 +47,7 @@ def unless_stiff(size: Float[Array, ""], fast: Callable[[], T], stable: Callable
 
 
 def unless_rare(rare: Bool[Array, ""], fast: Callable[[], T], stable: Callable[[], T]) -> T:
-    """`stable()` if `rare`, where a hopeful program gives NaN instead."""
-    if compilation.mode().hopeful:
-        return jax.tree.map(lambda leaf: jnp.where(rare, jnp.nan, leaf), fast())
+    """`stable()` if `rare`, and else `fast()`."""
     # Under `vmap`, a branch on each element's own flag would always take both. Recomputing the
     # stable one spares `grad` from keeping room for its insides in every cycle.
     recomputed = jax.checkpoint(stable)  # pyright: ignore[reportPrivateImportUsage]

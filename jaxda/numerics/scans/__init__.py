@@ -1,1 +1,1 @@
-"""Scans along a record: of any length, in one kernel, in little memory, and in parallel."""
+"""Scans along a record: of any length, in little memory, and in parallel."""

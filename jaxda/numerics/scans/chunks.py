@@ -2,24 +2,30 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import eval_jaxpr
-from jaxtyping import Array, Bool, Int, PyTree
+from jax.core import eval_context
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, Int, PyTree
 
-from jaxda.numerics.algebra import tiny
-from jaxda.numerics.compilation import in_mode, mode
 from jaxda.numerics.loops import Carry
-from jaxda.numerics.scans.one_kernel import fits_one_kernel, in_one_kernel
 from jaxda.numerics.trees import first_row
 
 # Enough work to hide the cost of a call, and little enough to allot for a record of one row.
 _CHUNK_BYTES, _MOST_ROWS = 2**21, 2048
 _ALIGNMENT = 64
+
+
+def at_top_level() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is under way, which arguments alone would not show."""
+    present = get_opaque_trace_state()
+    with eval_context():
+        return present == get_opaque_trace_state()
 
 
 def chunk_size(rows: PyTree, output_bytes: int) -> int:
@@ -33,35 +39,21 @@ def scan_some(
     carry: Carry,
     rows: PyTree,
     count: Int[Array, ""],
-    halts: Callable[[PyTree], Bool[Array, ""]] | None = None,
-) -> tuple[Carry, PyTree, Bool[Array, ""]]:
-    """`lax.scan` over the first `count` rows, and whether it stopped at an output that `halts`."""
-    size, example = len(jax.tree.leaves(rows)[0]), (carry, first_row(rows))
-    with in_mode(mode()._replace(joined=mode().small)):
-        traced, shapes = jax.make_jaxpr(step, return_shape=True)(*example)
-    joined = mode().small and fits_one_kernel(traced.jaxpr)
-    if not joined and tiny.is_used_in(traced.jaxpr):  # as many kernels, it is slower than LAPACK
-        traced = jax.make_jaxpr(step)(*example)
+) -> tuple[Carry, PyTree]:
+    """`lax.scan` over the first `count` rows. The outputs for the other rows are zero."""
+    traced = jax.jit(step, inline=True)  # once, for the shapes and for the loop
+    size, shapes = len(jax.tree.leaves(rows)[0]), traced.eval_shape(carry, first_row(rows))[1]
 
-    def body(state: tuple) -> tuple:
-        index, carry, outputs, halted = state
+    def body(index: Array, both: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         place: Any = {"index": index, "axis": 0, "allow_negative_indices": False}
-        row = jax.tree.map(
-            lambda leaf: lax.dynamic_index_in_dim(leaf, keepdims=False, **place), rows
+        row = jax.tree.map(partial(lax.dynamic_index_in_dim, keepdims=False, **place), rows)
+        carry, output = traced(both[0], row)
+        return carry, jax.tree.map(
+            partial(lax.dynamic_update_index_in_dim, **place), both[1], output
         )
-        results = eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves((carry, row)))
-        carry, output = jax.tree.unflatten(jax.tree.structure(shapes), results)
-        outputs = jax.tree.map(
-            lambda leaf, new: lax.dynamic_update_index_in_dim(leaf, new, **place), outputs, output
-        )
-        return index + 1, carry, outputs, halted if halts is None else halts(output)
 
-    def loop() -> tuple:
-        blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes[1])
-        start = jnp.int32(0), carry, blank, jnp.bool_(False)
-        return lax.while_loop(lambda state: (state[0] < count) & ~state[3], body, start)[1:]
-
-    return in_one_kernel(loop, count < 0) if joined else loop()
+    blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), count, body, (carry, blank))
 
 
 def over_chunks(
