@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,7 +22,7 @@ from jaxda.core.alignment import (
     rows_aligned,
     tree_axes,
 )
-from jaxda.core.arguments import instance_of, is_number_list, real_array, unmasked, whole_number
+from jaxda.core.arguments import instance_of, is_number_list, real_array, unmasked
 from jaxda.core.covariance.operators import check_matrices
 from jaxda.core.grids.details import Details
 from jaxda.core.layout import Inputs, Layout
@@ -34,6 +33,8 @@ from jaxda.errors import InputError
 from jaxda.numerics import limits
 from jaxda.numerics.host_array import HostArray
 from jaxda.numerics.trees import is_traced, with_fields, would_wrap
+
+_ON_THE_HOST = "A stack in windows, or with positions that change, is planned on the host."
 
 
 class Observations(Timed):
@@ -199,38 +200,15 @@ class Observations(Timed):
         `stack[rng.choice(len(stack), 8)]`.
 
         Args:
-            records: with the same columns and inputs, and with positions that do not change.
+            records: with the same columns and inputs. If their positions change, or they are in
+                windows, each row is padded with NaN to the width of the fullest.
             length: the number of rows to which each is padded with NaN; by default the longest's.
         """
         if isinstance(records, Observations) or not isinstance(records, Iterable):
             raise InputError("stack takes a list of records: Observations.stack([first, second]).")
-        check_records(records := list(records))
-        if any(record._ages is not None for record in records):
-            raise InputError("Records in windows cannot be stacked. Run them one at a time.")
-        if records[0].positions is not None:
-            raise InputError(
-                "Records whose positions change cannot be stacked. Run them one at a time."
-            )
-        clocks, longest = [Clock.of(record.axis) for record in records], max(map(len, records))
-        for name in ("names", "units"):
-            if len({getattr(record, name) for record in records} - {None}) > 1:
-                raise InputError(f"The records' columns have different {name}: give them the same.")
-        if len({clock.scale for clock in clocks}) > 1:
-            raise InputError("The records' times must have the same units and calendar.")
-        length = longest if length is None else whole_number("length", length, longest)
+        from jaxda.core.stacks import stacked
 
-        def stacked(*arrays: Any, **fill: Any) -> Array:
-            xp = jnp if is_traced(arrays) else np
-            ends = [(0, 0)] * (arrays[0].ndim - 1)
-            padded = [xp.pad(x, [(0, length - len(x)), *ends], **fill) for x in arrays]
-            with jax.ensure_compile_time_eval():
-                return jnp.asarray(xp.stack(padded))
-
-        others = [(record.noise, record.inputs) for record in records]
-        noise, inputs = jax.tree.map(partial(stacked, mode="edge"), *others)
-        values = stacked(*(record.values for record in records), constant_values=np.nan)
-        axis = Clock.stack(clocks, length)
-        return with_fields(records[0], axis=axis, values=values, noise=noise, inputs=inputs)
+        return stacked(list(records), length)
 
     def in_windows(self, ends: Any, inputs: Any = None) -> "Observations":
         """The same observations, to be analysed together at the end of each window.
@@ -259,6 +237,11 @@ class Observations(Timed):
         """(T, p, dimensions), for a network that changes."""
         return None if self._positions is None else self._positions.values
 
+    @property
+    def _is_padded(self) -> bool:
+        """Whether the rows hold varying numbers of values, in windows or at changing positions."""
+        return self._positions is not None or self._ages is not None
+
     def __len__(self) -> int:
         return len(self.values) if self._is_stack else len(self.axis)
 
@@ -267,18 +250,28 @@ class Observations(Timed):
         """Under `vmap`, each record of a stack is not one, although its times may have padding."""
         return self.axis.is_stacked and self.values.ndim > 2
 
-    def _trimmed(self) -> Self:
+    def _record(self, number: int) -> Any:
+        return self._records(number)
+
+    def _trimmed(self) -> Any:
+        from jaxda.core.stacks import with_tables
+
         record = super()._trimmed()
+        record = with_tables(record, lambda rows: rows[: len(record.axis)])
         return with_fields(record, axis=Clock.of(record.axis, record.values.dtype))
 
     def _records(self, index: Any) -> "Observations":
+        from jaxda.core.stacks import with_rows
+
         if isinstance(index, tuple):
             raise InputError("A stack's index selects records. Select times before stacking.")
         if not is_traced(index):
             index = np.arange(len(self))[index]
             if index.size == 0 or index.ndim > 1:
                 raise InputError("Select at least one record, by a number or a list of them.")
-        chosen = jax.tree.map(lambda leaf: leaf[index], with_fields(self, axis=None))
+        elif self._is_padded:
+            raise InputError(f"{_ON_THE_HOST} Select its records before the jitted function.")
+        chosen = with_rows(with_fields(self, axis=None), lambda rows: rows[index])
         chosen = with_fields(chosen, axis=Clock.of(self.axis).select(index))
         return chosen if chosen._is_stack or chosen.axis.is_hidden else chosen._trimmed()
 
@@ -317,6 +310,9 @@ def check_record(observations: Any, stacks: bool = False) -> None:
             f"The observations are a batch, of shape {observations.values.shape}: "
             "pass them through jax.vmap."
         )
+    shape, tables = observations.values.shape, (observations._ages, observations._positions)
+    if any(table and table.values.shape[: len(shape)] != shape for table in tables):
+        raise InputError(f"{_ON_THE_HOST} Give it to assimilate whole, and not through jax.vmap.")
 
 
 def check_records(records: Sequence[Observations]) -> None:

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -62,6 +63,8 @@ class StateSpaceModel(eqx.Module):
     initial: Distribution
     start: float | datetime.datetime | None = eqx.field(static=True)
     bounds: Ranges | None = eqx.field(static=True)
+    # Within a run: what the user's classes computed when it began. See `engine/user_code.py`.
+    _reads: Hashable = eqx.field(static=True, default=None, init=False, repr=False)
 
     def __init__(
         self,

@@ -1,10 +1,11 @@
 """One cycle of any method: the pure init/step pair that the time loop scans."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -34,7 +35,8 @@ from jaxda.localization.neighborhoods import placed
 from jaxda.localization.subdomains import dealt
 from jaxda.localization.tapers import Taper, each_taper, tapers_in
 from jaxda.numerics.devices import Devices, check_divides, mesh_of, sharing, split
-from jaxda.numerics.trees import all_finite, cast_floats, first_row
+from jaxda.numerics.snapshots.snapshot import holds_user_code, snapshot
+from jaxda.numerics.trees import all_finite, cast_floats, first_row, with_fields
 from jaxda.observe.repeated import for_windows
 
 SAVE_OPTIONS = ("ensemble", "covariance", "forecast")
@@ -132,6 +134,7 @@ class Assimilator(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)  # of the belief's flat states
     _exact: bool = eqx.field(static=True)  # whether the observation noise may be singular
+    _reads: Hashable = eqx.field(static=True)  # what a user's method computes: see `snapshot`
 
     def __init__(
         self,
@@ -177,7 +180,11 @@ class Assimilator(eqx.Module):
             interval = _timetable.interval or model.dynamics.dt
         ages = self.window.ages(interval, model.dynamics.dt)
         method = _placed(method, model, observations, self.cycles, ages, self.layout)
-        self.method = cast_floats(method, model.initial.dtype)
+        self.method, self._reads = cast_floats(method, model.initial.dtype), None
+        if holds_user_code(self.method):
+            short = with_fields(self, cycles=jax.tree.map(lambda leaf: leaf[:1], self.cycles))
+            rest = with_fields(short, method=None)
+            self.method, self._reads = snapshot(self.method, _first_cycle, rest)
 
     @property
     def budget(self) -> Budget:
@@ -272,6 +279,11 @@ class Assimilator(eqx.Module):
             unconverged=report.unconverged,
             feedback=feedback,
         )
+
+
+def _first_cycle(method: Method, run: Assimilator) -> tuple[FilterState, Record]:
+    run = with_fields(run, method=method)
+    return Assimilator._step(run, run._problem(), run.init(0), first_row(run.cycles))
 
 
 def _fault(

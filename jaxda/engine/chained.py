@@ -1,5 +1,6 @@
 """The records of a stack as one run, end to end, for what sums a loss over their cycles."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxda.core import Cycle, Observations, Problem, StateSpaceModel
+from jaxda.core.stacks import with_rows
 from jaxda.core.timing.clock import Clock
 from jaxda.core.timing.timetable import timetable
 from jaxda.engine.assimilator import Assimilator, FilterState, Record
@@ -25,10 +27,10 @@ class Chained(Assimilator):
     def __init__(
         self, model: StateSpaceModel, stack: Observations, method: Method, **options: Any
     ) -> None:
-        clock = Clock.of(stack.axis)
-        table = timetable(model, clock, None, on_host=True, reruns=False)
-        record, table = jax.tree.map(lambda rows: end_to_end(stack, rows), (stack, table))
-        super().__init__(model, record, method, _timetable=table, **options)
+        clock, joined = Clock.of(stack.axis), partial(end_to_end, stack)
+        table = timetable(model, clock, None, reruns=False)
+        table = with_fields(table, cycles=jax.tree.map(joined, table.cycles))
+        super().__init__(model, with_rows(stack, joined), method, _timetable=table, **options)
         self.places = np.nonzero(clock.known[..., 0])[1].astype(np.int32)
 
     def _place(self, number: Int[Array, ""]) -> Int[Array, ""]:

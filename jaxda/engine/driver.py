@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxda.core import Estimate, Observations, Result, StateSpaceModel, TimeAxis
+from jaxda.core import Cycle, Estimate, Observations, Result, StateSpaceModel, TimeAxis
 from jaxda.core.arguments import flag, keys_for, random_key
 from jaxda.core.results.feedback import Flag
-from jaxda.core.results.status import Status, enforce
+from jaxda.core.results.status import Fault, Status, enforce
 from jaxda.core.timing.clock import Clock
 from jaxda.engine.assimilator import (
     Assimilator,
@@ -32,12 +32,12 @@ from jaxda.engine.checks.doubts import noises_of, note_roots, prior_variance, wi
 from jaxda.engine.loops.chunked import can_run_in_chunks, run_in_chunks
 from jaxda.engine.loops.time_loop import run_whole_record
 from jaxda.engine.method import Method
-from jaxda.engine.run_plan import SHORT_WINDOW, Plan, plan_run, timetable_for
+from jaxda.engine.run_plan import SHORT_WINDOW, Plan, plan_run
 from jaxda.engine.screening import shown
 from jaxda.numerics.callbacks import finished
 from jaxda.numerics.devices import Devices, readable, splits_state
 from jaxda.numerics.progress import progress_bar
-from jaxda.numerics.trees import is_traced, namespace
+from jaxda.numerics.trees import chosen, is_traced, namespace, with_fields
 
 _COLLAPSED_ESS = 1.5
 _LOST_MISFIT = 6.0
@@ -86,21 +86,21 @@ def assimilate(
     """
     asked = Lag.of(lag, lag_steps)
     check_problem(model, observations, method, stacks=True)
-    table = timetable_for(model, observations, method, asked, resume, devices)
     if flag("throw", throw) and method._scales_noise():
         note_roots(model, type(method).__name__, method)
     options: Any = {"members": members, "save": save, "devices": devices, "gate": gate}
-
-    def one(record: Observations, table: Any, resume: Any, key: Any, throw: bool) -> Result:
-        plan = plan_run(model, record, method, asked, table, resume=resume, **options)
-        return _assimilate(model, record, method, plan, asked, key, throw, progress)
-
+    plan = plan_run(model, observations, method, asked, resume=resume, **options)
     if not observations._is_stack:
-        return one(observations, table, resume, key, throw)
-    keys = keys_for(len(observations), key)
+        return _assimilate(model, observations, method, plan, asked, key, throw, progress)
+
+    def one(cycles: Cycle, rest: Plan, key: Any) -> Result:
+        own = rest._replace(run=with_fields(plan.run, cycles=cycles))
+        return _assimilate(model, observations, method, own, asked, key, False, progress)
+
     own_start = 0 if resume is not None and np.ndim(resume.axis.lengths) else None
-    each = jax.vmap(partial(one, throw=False), (0, 0, own_start, 0))
-    result = each(observations, table, resume, keys)
+    axes: Any = None, own_start, 0, 0, 0, None, 0
+    arguments = plan.run.cycles, plan._replace(run=None), keys_for(len(observations), key)
+    result = jax.vmap(one, (0, Plan(*axes), 0))(*arguments)
     check = jax.vmap(enforce) if is_traced((result.status, result.axis)) else enforce
     return check(result.status, result.axis, result) if throw else result
 
@@ -115,7 +115,8 @@ def _assimilate(
     throw: bool,
     progress: bool,
 ) -> Result:
-    run, carry, axis, smoothed_axis, seen, rows = plan
+    """Run the cycles of the plan, which are those of the record, or of one record of the stack."""
+    run, carry, axis, smoothed_axis, seen, rows, refused = plan
     run.budget.check_history(len(axis))
     # A resumed run goes on with its own key, unless it is given another.
     start = key_argument(key, method) if carry is None else carry
@@ -138,6 +139,9 @@ def _assimilate(
         elif run.budget.is_doubtful(method.reruns) and not is_traced(arguments):
             run.budget.check_compiled(_run, arguments, name)
         outcome = finished(lambda: loop(*arguments), progress or model.dynamics.on_host)
+    if refused is not False:
+        failed = replace(outcome.status, code=np.int32(Fault.TIMES), cycle=np.int32(0))
+        outcome = outcome._replace(status=chosen(refused, failed, outcome.status))
     if throw:
         outcome = enforce(outcome.status, axis, outcome)
 
@@ -154,8 +158,8 @@ def _assimilate(
 
     def own_columns(rows: Array | None) -> Array | None:
         """A resumed run may have been padded to the width of its window."""
-        count = observations.values.shape[1]
-        return rows if rows is None or rows.shape[1] == count else rows[:, :count]
+        columns = observations.values.shape[-1]
+        return rows if rows is None or rows.shape[1] == columns else rows[:, :columns]
 
     records = outcome.records
     kind = run.layout, name, run.members, *asked.arguments.values()

@@ -26,6 +26,7 @@ from jaxda.core.problem import check_model
 from jaxda.core.timing.schedule import Stepping, plan_cycles
 from jaxda.engine.checks import problem_checks
 from jaxda.engine.checks.memory_budget import check_states
+from jaxda.engine.user_code import as_it_reads_now
 from jaxda.errors import InputError
 from jaxda.models import Analog, Diffrax, External, Linear, Map
 from jaxda.models.affine import Affine
@@ -190,7 +191,8 @@ def build_chain(
         return (jnp if is_traced(leaves) else np).concatenate(leaves)  # pyright: ignore
 
     plain = cast_floats(replace(model, start=None), model.initial.dtype)
-    chain = Chain(plain, jax.device_put(jax.tree.map(join, *parts)), len(records))
+    nodes = jax.tree.map(join, *parts)
+    chain = Chain(as_it_reads_now(plain, nodes.cycle), jax.device_put(nodes), len(records))
     _check_additive(chain)
     return chain, rows
 

@@ -31,6 +31,7 @@ from jaxda.core.results.status import Fault, Status, enforce, first_fault
 from jaxda.core.timing.schedule import plan_cycles, step_axis
 from jaxda.engine.beliefs.belief import Marginal
 from jaxda.engine.checks import problem_checks
+from jaxda.engine.user_code import as_it_reads_now
 from jaxda.errors import AssimilationWarning, InputError
 from jaxda.numerics.callbacks import finished
 from jaxda.numerics.trees import all_finite, cast_floats, first_row, is_traced
@@ -112,7 +113,7 @@ def conditioned_diffusion(
         model, cycles, inputs, bridges=bridges, batch=batch, proposal=proposal, cutoff=cutoff
     )
     problem_checks.resolvable_times(model, cycles, axis.values)
-    arguments = model, cycles, inputs, sampler, ends, keep, random_key(key)
+    arguments = as_it_reads_now(model, cycles), cycles, inputs, sampler, ends, keep, random_key(key)
     marginals, ess, status = finished(lambda: _run(*arguments), dynamics.on_host)
     if flag("throw", throw):
         marginals, ess = enforce(status, axis[1:], (marginals, ess))

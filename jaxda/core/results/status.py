@@ -24,6 +24,7 @@ class Fault(enum.IntEnum):
     ANALYSIS = 4
     TAPER = 5
     PARALLEL = 6
+    TIMES = 7
 
 
 _CAUSES = {
@@ -47,6 +48,11 @@ _CAUSES = {
     Fault.PARALLEL: (
         "the parallel scan does not agree with a step of the Kalman filter. The model or the "
         "operator is not linear, or the scan has lost too many digits: use parallel=False"
+    ),
+    Fault.TIMES: (
+        "its times, which were traced, cannot be used. They must lie on the model's steps and not "
+        "before its start, and new times must come after those of a resumed run. A run that needs "
+        "the times themselves must get them straight from the arguments of the outermost jit"
     ),
 }
 

@@ -1,11 +1,15 @@
-"""Times as data, so that one compiled program serves records with different times.
+"""A record's times as an array, so that one compiled program serves records with different times.
 
-A time travels through JAX as a few small whole numbers that hold its 64 bits, and only the host
-reads them. Some work cannot be traced without the times themselves, as when they fix an array's
-length. So a traced clock remembers the times with which it was called, and reading those pins
-them: the program is then kept for these times alone, as if they had been static.
+JAX would round a time to float32, so a `Clock` holds the 64 bits of each as three small whole
+numbers, its *digits*. Under `jit` the digits are traced like any other array.
+
+Some code needs the times themselves while it is being traced, as when they fix an array's length.
+A clock therefore brings along a `Memory` of the times that it had before it was traced. Once a
+traced function has read some times from there, they count as static, and `jit` keeps a separate
+program for them.
 """
 
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -24,7 +28,7 @@ from jaxda.numerics.trees import is_traced
 
 # A row holds the type of its label, then the label and the origin in three digits each.
 Digits = Shaped[Array | np.ndarray, "*records T 7"]
-COLUMNS = 7
+COLUMNS, LABEL, ORIGIN = 7, slice(1, 4), slice(4, 7)
 _BITS = 22  # so that a digit is exact in float32 too
 _SHIFTS = _BITS * np.arange(3, dtype=np.uint64)
 _TYPES = None, np.dtype("f8"), np.dtype("f4"), np.dtype("i8"), np.dtype("M8[us]")  # 0 is padding
@@ -50,12 +54,43 @@ class Scale(NamedTuple):
         rows = np.asarray(digits).astype(np.uint64)
         if not len(rows := rows[rows[:, 0] > 0]):
             raise InputError("This object has lost its times, as the gradient by a record does.")
-        bits, zero = ((rows[:, k : k + 3] << _SHIFTS).sum(axis=1, dtype=np.uint64) for k in (1, 4))
-        kind: Any = _TYPES[rows[0, 0]]
-        labels = bits.view(float).astype(kind) if kind.kind == "f" else bits.view(kind)
+        bits, zero = (_bits(rows[:, part]) for part in (LABEL, ORIGIN))
+        # A resumed run joins the times of two records, which may be of different types.
+        kinds: Any = [_TYPES[code] for code in np.unique(rows[:, 0])]
+        labels, kind = np.empty(len(rows), np.result_type(*kinds)), kinds[0]
+        for each in kinds:
+            own = rows[:, 0] == _TYPES[1:].index(each) + 1
+            labels[own] = bits[own].view(float if each.kind == "f" else each)
         origin = None if self.unit is None else zero.view(kind)[0]
         count = self.counting and replace(self.counting, zero=float(zero.view(float)[0]))
         return TimeAxis(HostArray(labels), origin, self.unit, count)
+
+    def model_times(self, digits: Int[Array, "T 7"], moment: Any = None) -> tuple[Array, Array]:
+        """`values` and `rounding` of the decoded axis, in JAX with 64 bits.
+
+        With a date or a duration as `moment`, the time is that of the moment on this clock.
+        """
+        bits, zero = (_bits(digits[:, part].astype(jnp.uint64)) for part in (LABEL, ORIGIN))
+        if self.unit is not None:
+            ticks = bits.view(jnp.int64)
+            if moment is not None:
+                ticks = jnp.full_like(ticks, int(time_labels("start", moment).astype(np.int64)))
+            unit = self.unit / np.timedelta64(1, "us")
+            times, offset = (ticks - zero.view(jnp.int64)).astype(float) / unit, 0.0
+        else:
+            is_whole = digits[:, 0] == _TYPES[1:].index(np.dtype("i8")) + 1
+            labels = jnp.where(is_whole, bits.view(jnp.int64).astype(float), bits.view(float))
+            if moment is not None and self.counting is not None:
+                labels = jnp.full_like(labels, self.counting.number("start", moment))
+            unit = (self.counting and self.counting.per_unit) or 1.0
+            times, offset = (labels - zero.view(float)) / unit, zero.view(float)[0] / unit
+        is_narrow = digits[0, 0] == _TYPES[1:].index(np.dtype("f4")) + 1
+        eps = jnp.where(is_narrow, float(np.finfo("f4").eps), float(np.finfo("f8").eps))
+        return times, eps * (jnp.where(digits[:, 0] > 0, jnp.abs(times), 0).max() + abs(offset))
+
+
+def _bits(digits: Any) -> Any:
+    return (digits << _SHIFTS[None]).sum(axis=1, dtype=np.uint64)
 
 
 def encode(axis: TimeAxis) -> Int[np.ndarray, "T 7"]:
@@ -67,31 +102,53 @@ def encode(axis: TimeAxis) -> Int[np.ndarray, "T 7"]:
     return digits
 
 
+# The checksums of all the times that a traced function has read.
+_READ: set[bytes] = set()
+
+
 class Memory:
-    """The digits that a clock had before it was traced. Any two are equal until one is pinned."""
+    """The digits that a clock had before it was traced, as a static part of that clock.
+
+    `jit` reuses a program if the static parts of its arguments are equal. Two memories are equal if
+    they have the same `key`, which is None unless their times have been read.
+
+    Args:
+        recall: gives the digits, from those of the `sources`. A clock that is made from traced
+            ones, as by slicing, has their memories as its sources.
+        of: the array that is remembered, if there are no sources.
+    """
 
     def __init__(self, recall: Callable[..., Any], *sources: "Memory", of: Any = None) -> None:
-        self._recall, self._sources, self.of, self.pinned = recall, sources, of, False
+        self._recall, self._sources, self.of, self._was_read = recall, sources, of, False
 
     @cached_property
     def digits(self) -> Int[np.ndarray, "*records T 7"]:
         return np.asarray(self._recall(*(source.digits for source in self._sources)), np.int32)
 
-    def pin(self) -> Int[np.ndarray, "*records T 7"]:
-        self.pinned = True
+    @cached_property
+    def _checksum(self) -> bytes:
+        return hashlib.blake2b(self.digits.tobytes(), digest_size=16).digest()
+
+    def read(self) -> Int[np.ndarray, "*records T 7"]:
+        """The digits, for a traced function whose program will depend on them."""
+        self._was_read = True
         for source in self._sources:
-            source.pin()
+            source.read()
+        if not self._sources:
+            _READ.add(self._checksum)
         return self.digits
 
+    @property
+    def key(self) -> bytes | None:
+        if self._was_read:
+            return self._checksum
+        if self._sources or not _READ or (isinstance(self.of, jax.Array) and self.of.is_deleted()):
+            return None
+        # A new record with times that have been read can use the program that was made for them.
+        return self._checksum if self._checksum in _READ else None
+
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Memory):
-            return False
-        if not (self.pinned or other.pinned):
-            return True
-        if same := np.array_equal(self.digits, other.digits):
-            # Whatever is being traced now depends on the times through the program that it found.
-            self.pin(), other.pin()  # pyright: ignore[reportUnusedExpression]
-        return same
+        return isinstance(other, Memory) and self.key == other.key
 
     def __hash__(self) -> int:
         return 0
@@ -142,29 +199,36 @@ class Clock(TimeAxis):
     def lengths(self) -> Int[Array | np.ndarray, "*records"]:
         return (self.digits[..., 0] > 0).sum(axis=-1, dtype=np.int32)
 
-    @cached_property
-    def known(self) -> Int[np.ndarray, "*records T 7"]:
-        """The digits on the host. If they are traced, this pins them."""
+    def recalled(self) -> tuple["Clock", Any]:
+        """The clock with times that can be read, and whether the traced ones differ from those.
+
+        They differ only if JAX has put other times in their place, as `lax.cond` can.
+        """
         if not self.is_hidden:
-            return self.memory.digits
-        digits, shape = self.memory.pin(), getattr(self.digits, "shape", None)
+            return self, False
+        digits, shape = self.memory.read(), getattr(self.digits, "shape", None)
         if shape is not None and digits.shape != shape:
             # Under `vmap` or `scan` over records, it is not known which of them this is.
             first = digits.reshape(-1, *digits.shape[-2:])[0]
             if first.shape != shape[-2:] or (digits != first).any():
                 _refuse("these are traced, and differ from one record to another")
             digits = np.broadcast_to(first, shape)
-        if is_traced(self.digits):
-            changed = unvmap_any(jnp.any(jnp.asarray(self.digits, np.int32) != digits))
-            refuse = partial(_refuse, "they have changed since it was traced")
-            if is_traced(changed):
-                jax.lax.cond(changed, lambda: jax.debug.callback(refuse), lambda: None)
-            elif changed:
-                refuse()
-        return digits
+        changed = is_traced(self.digits) and jnp.any(jnp.asarray(self.digits, np.int32) != digits)
+        return Clock(digits, self.scale), changed
+
+    @cached_property
+    def known(self) -> Int[np.ndarray, "*records T 7"]:
+        """The digits on the host. Reading traced ones ties the program to them."""
+        clock, changed = self.recalled()
+        refuse = partial(_refuse, "they have changed since it was traced")
+        if is_traced(changed := changed is not False and unvmap_any(changed)):
+            jax.lax.cond(changed, lambda: jax.debug.callback(refuse), lambda: None)
+        elif changed:
+            refuse()
+        return clock.memory.digits
 
     def glimpse(self) -> np.ndarray:
-        """Model times that are typical of these, for a warning. Nothing is pinned."""
+        """Model times that are typical of these, for a warning. They do not count as read."""
         return self.scale.decode(self.memory.digits.reshape(-1, COLUMNS)).values
 
     def records(self) -> list[TimeAxis]:

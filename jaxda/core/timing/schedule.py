@@ -1,7 +1,7 @@
 """Cut the intervals between observations into model steps, and loop over those steps."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxda.core.timing.times import TimeAxis
 from jaxda.errors import InputError
 from jaxda.numerics import limits, open_loop
 from jaxda.numerics.loops import Body, Carry, repeat_up_to
+from jaxda.numerics.trees import namespace
 
 
 @dataclass(frozen=True)
@@ -94,12 +95,11 @@ def plan_cycles(
     network: Network | Sampling | None = None,
 ) -> Cycle:
     """The cycles from `start` through `axis`. Differences are taken here, in float64."""
-    times, pace = axis.values, dynamics if isinstance(dynamics, Pace) else Pace.of(dynamics)
-    starts = np.concatenate([[start], times[:-1]])
-    counts = _step_counts(pace, axis, starts)
-    sizes = (times - starts) / np.maximum(counts, 1)
-    sizes = np.where((counts > 0) & pace.continuous, sizes, pace.dt)
-    arrays = (starts, times, sizes, counts.astype(np.int32))
+    pace = dynamics if isinstance(dynamics, Pace) else Pace.of(dynamics)
+    found = cut(pace, axis.values, np.float64(start), axis.rounding)
+    _refuse_unusable(pace, axis, found)
+    counts = found.counts.astype(np.int32)
+    arrays = found.starts, axis.values, found.sizes, counts
     return Cycle(*arrays, inputs, values, noise, Stepping.of(counts), network)  # pyright: ignore
 
 
@@ -130,13 +130,47 @@ def step_axis(cycles: Cycle, axis: TimeAxis, with_start: bool) -> tuple[TimeAxis
     return axis.before(cycle, early), rows
 
 
-def _step_counts(pace: Pace, axis: TimeAxis, starts: np.ndarray) -> np.ndarray:
-    dt = pace.dt
-    ratios = (axis.values - starts) / dt
-    slack = min(0.25, 1e-6 + 2 * axis.rounding / dt)
-    if ratios[0] < -slack:
+class Cut(NamedTuple):
+    """How each interval is cut into steps, and what may be wrong with the times."""
+
+    starts: Any
+    counts: Any
+    sizes: Any
+    is_early: Any  # the first time is before the start
+    is_too_long: Any
+    off_grid: Any  # for each time, whether a model of whole steps misses it
+
+
+def cut(pace: Pace, times: Any, start: Any, rounding: Any) -> Cut:
+    """Cut the intervals that end at these times, in NumPy or in JAX.
+
+    `rounding` says how far rounding may have moved a time, which must not cost an extra step.
+    """
+    xp, dt = namespace(times), pace.dt
+    starts = xp.concatenate([start[None], times[:-1]])
+    ratios, slack = (times - starts) / dt, xp.minimum(0.25, 1e-6 + 2 * rounding / dt)
+    is_first = xp.arange(len(times)) == 0
+    if pace.continuous:
+        least = xp.where(ratios > xp.where(is_first, slack, 0), 1.0, 0.0)
+        counts, off_grid = xp.maximum(xp.ceil(ratios - slack), least), xp.zeros_like(is_first)
+    else:
+        # Against the start as well as the neighbour, so that small offsets cannot add up.
+        elapsed = (times - start) / dt
+        counts = xp.diff(xp.rint(elapsed), prepend=0.0)
+        off_grid = (xp.abs(elapsed - xp.rint(elapsed)) > slack) | (~is_first & (counts == 0))
+    sizes = xp.where((counts > 0) & pace.continuous, (times - starts) / xp.maximum(counts, 1), dt)
+    is_too_long = (ratios.max() > limits.MOST_STEPS_BETWEEN_TIMES) | (
+        ratios.sum() > limits.MOST_STEPS
+    )
+    return Cut(starts, counts, sizes, ratios[0] < -slack, is_too_long, off_grid)
+
+
+def _refuse_unusable(pace: Pace, axis: TimeAxis, found: Cut) -> None:
+    dt, start = pace.dt, found.starts[0]
+    ratios = (axis.values - found.starts) / dt
+    if found.is_early:
         raise InputError(
-            f"start is at model time {starts[0]:.12g}, after the first time, {axis.label(0)}. "
+            f"start is at model time {start:.12g}, after the first time, {axis.label(0)}. "
             "Move start back, or drop the earlier times."
         )
     if ratios.max() > limits.MOST_STEPS_BETWEEN_TIMES:
@@ -145,25 +179,15 @@ def _step_counts(pace: Pace, axis: TimeAxis, starts: np.ndarray) -> np.ndarray:
             f"dt = {dt:g}; the limit is {limits.MOST_STEPS_BETWEEN_TIMES:.0e}. Check that time, "
             "start and their units."
         )
-    if ratios.sum() > limits.MOST_STEPS:
+    if found.is_too_long:
         raise InputError(
             f"The times up to {axis.label(-1)} take {ratios.sum():.3g} steps of dt = {dt:g}; the "
             f"limit is {limits.MOST_STEPS:.0e}. Check dt and the units of the times."
         )
-    if pace.continuous:
-        counts = np.maximum(np.ceil(ratios - slack), ratios > 0)
-        counts[0] = counts[0] * (ratios[0] > slack)
-        return counts.astype(np.int64)
-    # Against the start as well as the neighbour, so that small offsets cannot add up.
-    elapsed = (axis.values - starts[0]) / dt
-    counts = np.diff(np.rint(elapsed), prepend=0)
-    off_grid = np.abs(elapsed - np.rint(elapsed)) > slack
-    off_grid[1:] |= counts[1:] == 0
-    if off_grid.any():
-        k = int(off_grid.argmax())
+    if found.off_grid.any():
+        k = int(found.off_grid.argmax())
         raise InputError(
-            f"Time {axis.label(k)} is off the grid of {pace.name}, which takes whole "
-            f"steps of dt = {dt:g}: it lies {elapsed[k]:.6g} steps after the start. Change dt or "
-            "the times, or use an SDE, which can land on any time."
+            f"Time {axis.label(k)} is off the grid of {pace.name}, which takes whole steps of dt "
+            f"= {dt:g}: it lies {(axis.values[k] - start) / dt:.6g} steps after the start. Change "
+            "dt or the times, or use an SDE, which can land on any time."
         )
-    return counts.astype(np.int64)

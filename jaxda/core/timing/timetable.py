@@ -1,34 +1,41 @@
-"""The cycles of records whose times are data: a stack, or a record that is traced.
+"""Plan the cycles of a stack of records, or of a record that is an argument of a jitted function.
 
-The planning is that of any record, on the host and in float64. A compiled program calls back to it.
+Times that can be read are planned on the host, as any record's are. Times that are traced are
+planned by the same formulas inside the compiled program, which then serves any times.
 """
 
 from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from jaxda.core.problem import StateSpaceModel
-from jaxda.core.timing.clock import COLUMNS, Clock, Digits, Memory, Scale, encode
-from jaxda.core.timing.schedule import UNKNOWN_STEPS, Cycle, Pace, Stepping, plan_cycles
+from jaxda.core.timing.clock import ORIGIN, Clock, Digits, Memory, Scale, encode
+from jaxda.core.timing.schedule import UNKNOWN_STEPS, Cycle, Pace, Stepping, cut, plan_cycles
 
 
 class Timetable(eqx.Module):
-    """Every array has a stack's leading axis. Padding is a cycle of no steps.
+    """The times and steps of each cycle. For a stack, every array has a leading axis of records.
+
+    A short record of a stack is padded with cycles that take no steps.
 
     Attributes:
         cycles: with no observations or inputs yet.
         axis: the times, on the clock of the run that is resumed.
         seen: that run's times and then these, with any padding in front.
+        refused: whether traced times would have been refused, had they been known.
         interval: the typical time between observations, if the times are known.
     """
 
     cycles: Cycle
     axis: Clock
     seen: Clock
+    refused: Bool[Array | np.ndarray, "*records"]
     interval: float | None = eqx.field(static=True)
 
 
@@ -37,6 +44,7 @@ class _Rows(NamedTuple):
     steps: Any
     axis: Any  # digits
     seen: Any
+    refused: Any
 
 
 class _Planner(NamedTuple):
@@ -45,14 +53,14 @@ class _Planner(NamedTuple):
     scale: Scale
     earlier_scale: Scale | None
 
-    def __call__(self, digits: Digits, earlier: Digits | None = None) -> _Rows:
-        parts = [np.asarray(part) for part in (digits, earlier) if part is not None]
-        batch = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
-        parts = [np.broadcast_to(part, (*batch, *part.shape[-2:])) for part in parts]
-        rows = [self._one(*(part[index] for part in parts)) for index in np.ndindex(batch)]
+    def on_host(self, *digits: Digits) -> _Rows:
+        """From the digits of the records, and of the earlier run if there is one."""
+        batch = np.broadcast_shapes(*(np.shape(part)[:-2] for part in digits))
+        parts = [np.broadcast_to(part, (*batch, *np.shape(part)[-2:])) for part in digits]
+        rows = [self._known(*(part[index] for part in parts)) for index in np.ndindex(batch)]
         return _Rows(*(np.reshape(x, (*batch, *x[0].shape)) for x in zip(*rows, strict=True)))
 
-    def _one(self, digits: np.ndarray, earlier: np.ndarray | None = None) -> _Rows:
+    def _known(self, digits: np.ndarray, earlier: np.ndarray | None = None) -> _Rows:
         axis = seen = self.scale.decode(digits)
         if earlier is None or self.earlier_scale is None:
             start = axis.values[0] if self.start is None else axis.locate("start", self.start)
@@ -68,35 +76,55 @@ class _Planner(NamedTuple):
             np.pad(cycles.steps, (0, spare)),
             np.pad(encode(axis), ((0, spare), (0, 0))),
             np.pad(encode(seen), ((unseen, 0), (0, 0))),
+            np.False_,
         )
 
+    def in_program(self, *digits: Digits) -> _Rows:
+        """As `on_host`, in JAX. Differences of times need float64, whatever the run's precision."""
+        plan, dtype = self._traced, jax.dtypes.canonicalize_dtype(float)
+        batch = np.broadcast_shapes(*(part.shape[:-2] for part in digits))
+        parts = [jnp.broadcast_to(part, (*batch, *part.shape[-2:])) for part in digits]
+        for _ in batch:
+            plan = jax.vmap(plan)
+        with jax.enable_x64(True):
+            rows = plan(*(part.astype(jnp.int32) for part in parts))
+            return rows._replace(reals=rows.reals.astype(dtype))
 
-class _Callback(NamedTuple):
-    """Reals go as their bits, since a callback's thread may not share the caller's precision."""
-
-    planner: _Planner
-    dtype: np.dtype
-
-    def __call__(self, *digits: Digits) -> _Rows:
-        rows = self.planner(*digits)
-        return rows._replace(reals=rows.reals.astype(self.dtype)[..., None].view(np.uint8))
+    def _traced(self, digits: Array, earlier: Array | None = None) -> _Rows:
+        real, seen = digits[:, 0] > 0, digits
+        if earlier is not None:
+            rebased = digits.at[:, ORIGIN].set(earlier[-1:, ORIGIN])
+            digits = jnp.where(real[:, None], rebased, 0)
+            seen = jnp.roll(jnp.concatenate([earlier, digits]), jnp.sum(~real), axis=0)
+        times, rounding = self.scale.model_times(digits)
+        times = jnp.where(real, times, times[jnp.sum(real) - 1])
+        if earlier is not None:
+            start = self.scale.model_times(earlier[-1:])[0][0]
+        elif self.start is None or isinstance(self.start, Real):
+            start = times[0] if self.start is None else jnp.float64(self.start)
+        else:
+            start = self.scale.model_times(digits[:1], self.start)[0][0]
+        found = cut(self.pace, times, start, rounding)
+        refused = found.is_early | found.is_too_long | (found.off_grid & real).any()
+        refused |= earlier is not None and times[0] <= start
+        steps = jnp.where(refused, 0, found.counts).astype(jnp.int32)
+        return _Rows(jnp.stack([found.starts, times, found.sizes], 1), steps, digits, seen, refused)
 
 
 def timetable(
-    model: StateSpaceModel, clock: Clock, earlier: Clock | None, *, on_host: bool, reruns: bool
+    model: StateSpaceModel, clock: Clock, earlier: Clock | None, reruns: bool
 ) -> Timetable:
-    """Plan the records of `clock`, each from the end of `earlier` or the model's start.
+    """Plan the records of `clock`, each from the end of `earlier` or from the model's start.
 
     Args:
-        on_host: read the times now, even if that ties a traced program to them.
-        reruns: the steps of `earlier`'s intervals are taken again.
+        reruns: the method takes the steps of `earlier`'s intervals again.
     """
     clocks = [clock] if earlier is None else [clock, earlier]
     pace, first = Pace.of(model.dynamics), clocks[-1].scale
     planner = _Planner(pace, model.start, clock.scale, None if earlier is None else first)
     scale = first._replace(stacked=any(each.is_stacked for each in clocks))
-    if on_host or not any(each.is_hidden for each in clocks):
-        rows = planner(*(each.known for each in clocks))
+    if not any(each.is_hidden for each in clocks):
+        rows = planner.on_host(*(each.known for each in clocks))
         counts = [rows.steps.ravel()]
         for axis in earlier.records() if earlier is not None and reruns else []:
             counts.append(np.asarray(plan_cycles(pace, axis, axis.values[0], None).steps[1:]))
@@ -105,32 +133,16 @@ def timetable(
         stepping, memories = Stepping.of(np.concatenate(counts)), (None, None)
     else:
         if earlier is None:  # the times of this first call can be refused at once
-            planner(clock.memory.digits)
-        rows, stepping, interval = _called_back(planner, clocks), UNKNOWN_STEPS, None
+            planner.on_host(clock.memory.digits)
+        rows = planner.in_program(*(each.digits for each in clocks))
+        stepping, interval = UNKNOWN_STEPS, None
 
         def recall(name: str, *digits: Digits) -> Digits:
-            return getattr(planner(*digits), name)
+            return getattr(planner.on_host(*digits), name)
 
         sources = [each.memory for each in clocks]
         memories = (Memory(partial(recall, name), *sources) for name in ("axis", "seen"))
     start, time, size = (rows.reals[..., k] for k in range(3))
-    axis, seen = map(Clock, rows[2:], (first._replace(stacked=clock.is_stacked), scale), memories)
+    axis, seen = map(Clock, rows[2:4], (first._replace(stacked=clock.is_stacked), scale), memories)
     cycles = Cycle(start, time, size, rows.steps, None, None, None, stepping)
-    return Timetable(cycles, axis, seen, interval)
-
-
-def _called_back(planner: _Planner, clocks: list[Clock]) -> _Rows:
-    digits = [jnp.asarray(each.digits).astype(np.int32) for each in clocks]
-    batch = np.broadcast_shapes(*(part.shape[:-2] for part in digits))
-    digits = [jnp.broadcast_to(part, (*batch, *part.shape[-2:])) for part in digits]
-    rows, dtype = (*batch, len(clocks[0])), np.dtype(jax.dtypes.canonicalize_dtype(float))
-    shapes = _Rows(
-        jax.ShapeDtypeStruct((*rows, 3, dtype.itemsize), np.uint8),
-        jax.ShapeDtypeStruct(rows, np.int32),
-        jax.ShapeDtypeStruct((*rows, COLUMNS), np.int32),
-        jax.ShapeDtypeStruct((*batch, sum(map(len, clocks)), COLUMNS), np.int32),
-    )
-    found = jax.pure_callback(
-        _Callback(planner, dtype), shapes, *digits, vmap_method="broadcast_all"
-    )
-    return found._replace(reals=jax.lax.bitcast_convert_type(found.reals, dtype))
+    return Timetable(cycles, axis, seen, rows.refused, interval)

@@ -16,6 +16,7 @@ from jaxda.core.observer import GaussianObserver
 from jaxda.core.timing.clock import Clock
 from jaxda.core.timing.schedule import plan_cycles
 from jaxda.core.timing.timetable import Timetable
+from jaxda.engine.user_code import as_it_reads_now
 from jaxda.errors import AssimilationWarning, InputError
 from jaxda.models.coupled import Coupled, CoupledSamples
 from jaxda.numerics.trees import cast_floats, first_row, is_traced, with_fields
@@ -59,7 +60,7 @@ def planned(
         cycles, times = plan_cycles(model.dynamics, axis, start, *data), axis.values
     resolvable_times(model, cycles, times)
     # The cycles now hold the start, which would otherwise be compiled into the loop.
-    return replace(model, start=None), cycles
+    return as_it_reads_now(replace(model, start=None), cycles), cycles
 
 
 def planned_record(
@@ -72,8 +73,7 @@ def planned_record(
     model, cycles = planned(model, record.axis, start, *data)
     if record._ages is None:
         return model, cycles
-    ages, first = record._ages.values, float(cycles.time[0] - cycles.start[0])
-    intervals = np.r_[first, np.diff(record.axis.values)]
+    ages, intervals = record._ages.values, np.asarray(cycles.time) - np.asarray(cycles.start)
     if (early := ages.max(axis=1) > intervals + 1e-6 * model.dynamics.dt).any():
         row = int(early.argmax())
         raise InputError(

@@ -1,6 +1,6 @@
 """The log-posterior of some parameters, as a function of one vector with no bounds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import equinox as eqx
 import jax
@@ -32,6 +32,7 @@ class Density(eqx.Module):
     run: Assimilator
     links: dict[str, Link]
     priors: dict[str, Callable[[Array], Array]]
+    reads: Hashable = eqx.field(static=True, default=None)  # of the priors: see `snapshot`
 
     @property
     def size(self) -> int:

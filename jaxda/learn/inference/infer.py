@@ -86,7 +86,7 @@ def infer(
     density = Density(
         one_run(parts.model, observations, parts.method, members=members),
         {parameter.path: link(parameter, dtype) for parameter in chosen},
-        priors_argument(priors, parts, chosen, dtype, required=sampler != "laplace"),
+        *priors_argument(priors, parts, chosen, dtype, required=sampler != "laplace"),
     )
     filter_key, start_key, key = jax.random.split(random_key(key), 3)
     _check_start(

@@ -1,6 +1,6 @@
 """Match the user's priors to the parameters, and try each one at the start."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike
 
+from jaxda.core.arguments import function
 from jaxda.errors import InputError
 from jaxda.learn.tuning.parameters import Parameter, Parts, select
+from jaxda.numerics.snapshots.snapshot import snapshot
 
 _EXAMPLE = "lambda x: jax.scipy.stats.gamma.logpdf(x, 2.0, scale=1000.0)"
 
 
 def priors_argument(
     priors: Any, parts: Parts, chosen: list[Parameter], dtype: DTypeLike, *, required: bool
-) -> dict[str, Callable[[Array], Array]]:
-    """A log-density for each path. One given for a module holds for every leaf in it."""
+) -> tuple[dict[str, Callable[[Array], Array]], Hashable]:
+    """A `snapshot` of each path's log-density. One given for a module holds for all its leaves."""
     if not isinstance(priors, Mapping | None):
         raise InputError(f'Give priors by path, such as {{"{chosen[0].path}": {_EXAMPLE}}}.')
     paths, found = [parameter.path for parameter in chosen], {}
@@ -33,7 +35,11 @@ def priors_argument(
             f"{', '.join(bare)} has no prior, and a chain may then drift for ever. Give the "
             f'log-density of its value, such as priors={{"{bare[0]}": {_EXAMPLE}}}.'
         )
-    return found
+    return snapshot(found, _densities, {p.path: np.asarray(p.value, dtype) for p in chosen})
+
+
+def _densities(priors: dict[str, Callable[[Array], Any]], values: dict[str, Array]) -> list:
+    return [prior(values[path]) for path, prior in priors.items()]
 
 
 def _tried(prior: Any, parameter: Parameter, dtype: DTypeLike) -> Callable[[Array], Any]:
@@ -56,4 +62,4 @@ def _tried(prior: Any, parameter: Parameter, dtype: DTypeLike) -> Callable[[Arra
             f"The prior of {path} is {total} at the start, {start}. Build the model with a value "
             "that the prior allows, or widen the prior. It is the log-density of the value itself."
         )
-    return prior
+    return function("A prior", prior)
