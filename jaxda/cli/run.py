@@ -69,7 +69,7 @@ def run(
     assert journal.state is not None
     result, observed = read_result(out, loaded, journal.state, journal.entry, figure is not None)
     enforce(result.status, result.axis, None)
-    print(*_summary(loaded, result), sep="\n")
+    print(*_summary(loaded, result, observed), sep="\n")
     print(f"Wrote {out}" if wrote else f"{out} is up to date.", flush=True)
     if figure is not None and result.mean is None:
         print("The result is too large to draw, so there is no figure.")
@@ -79,7 +79,7 @@ def run(
         _draw(loaded, result, observed, figure)
 
 
-def _summary(experiment: "Experiment", result: "Result") -> list[str]:
+def _summary(experiment: "Experiment", result: "Result", observed: "Observations") -> list[str]:
     import numpy as np
 
     method = [type(experiment.method).__name__]
@@ -91,6 +91,9 @@ def _summary(experiment: "Experiment", result: "Result") -> list[str]:
         return lines
 
     misses, expected = np.asarray(result.innovation), np.asarray(result.innovation_variance)
+    if experiment.settings.method.gate is not None:
+        given, used = (np.isfinite(rows).sum() for rows in (np.asarray(observed.values), misses))
+        lines.append(f"  the gate left out {given - used} of {given} observations")
     names = experiment.observations.names
     if names is None or len(names) > _MOST_LISTED:
         groups = [(f"all {len(names)} columns" if names else "all points", misses, expected)]

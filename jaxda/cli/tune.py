@@ -62,6 +62,7 @@ def tune(
             holdout=holdout,
             gradient=gradient,
             steps=steps,
+            gate=loaded.settings.method.gate,
             progress=runtime.is_watched(),
         )
     by_key = {

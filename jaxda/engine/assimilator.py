@@ -26,6 +26,7 @@ from jaxda.engine import screening
 from jaxda.engine.beliefs.belief import Belief, Diagnostics, Marginal, Window
 from jaxda.engine.checks import problem_checks
 from jaxda.engine.checks.memory_budget import Budget
+from jaxda.engine.checks.split_step import checked_when_split
 from jaxda.engine.context import Context, Stream
 from jaxda.engine.method import Method
 from jaxda.engine.split_analysis import check_splits
@@ -68,6 +69,7 @@ class Record(NamedTuple):
     fault: Int[Array, ""]
     unconverged: Bool[Array, ""] | None
     feedback: Feedback | None = None
+    gross: screening.Gross | None = None
 
 
 def save_argument(save: str | Iterable[str] | None, has_members: bool) -> frozenset[str]:
@@ -171,6 +173,7 @@ class Assimilator(eqx.Module):
         self._exact = who is None and problem_checks.may_be_exact(model, observations) is not False
         self.method = method = method._with_covariance() if "covariance" in self.save else method
         self.budget.check_belief()
+        self.cycles = checked_when_split(self.model, self.cycles, self.layout)
 
         if _timetable is None:
             intervals = np.diff(observations.times)
@@ -257,10 +260,12 @@ class Assimilator(eqx.Module):
         def keep(marginal: Marginal) -> Marginal:
             return marginal.kept(self.save, problem.layout)
 
-        innovation = innovation_variance = feedback = None
+        innovation = innovation_variance = feedback = left_out = None
         if before is not None:
             after = screening.expectation(method, posterior, context)
             feedback = screening.feedback_of(whole, gross, before, after)
+            if self.gate is not None:
+                left_out = screening.Gross.of(whole, gross, before, self.gate)
         if report.expected is not None:
             innovation = screening.innovation_of(context, report.expected[0])
             total = report.expected[1] + context.noise.diagonal()
@@ -278,6 +283,7 @@ class Assimilator(eqx.Module):
             fault=_fault(method, context, prior, filtered, report),
             unconverged=report.unconverged,
             feedback=feedback,
+            gross=left_out,
         )
 
 

@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,16 @@ class Context:
     cycle: Cycle
     inputs: Inputs  # the covariates that hold over the interval
     shifts: Float[Array, "M p"] | None = None  # see `Problem.evidence`
+    # For a belief that holds only some of the state's entries: the evidence of the whole members.
+    given: Evidence | None = None
     # From the space in which bounded variables are analysed, back to the model's.
     restore: Callable[[Float[Array, "count n"]], Float[Array, "count n"]] = lambda states: states
+
+    @staticmethod
+    def of_evidence(key: PRNGKeyArray, evidence: Evidence) -> "Context":
+        """For an analysis outside any run, by a method that `analyzes_by_site`."""
+        absent: Any = None
+        return Context(key, len(evidence.log_terms), absent, absent, None, given=evidence)
 
     @property
     def value(self) -> Float[Array, " p"]:
@@ -47,7 +55,7 @@ class Context:
     @property
     def is_observed(self) -> Bool[Array, ""]:
         """Whether any entry is. If none is, an analysis should leave the forecast as it stands."""
-        return ~jnp.isnan(self.value).all()
+        return ~jnp.isnan(self.value).all() if self.given is None else self.given.observed.any()
 
     def predict(self, x: Float[Array, " n"]) -> Float[Array, " p"]:
         """The noise-free observation of one state."""
@@ -55,6 +63,8 @@ class Context:
 
     def evidence(self, members: Float[Array, "M n"]) -> Evidence:
         """The observation, set against these members."""
+        if self.given is not None:
+            return self.given
         return self.problem.evidence(self.restore(members), self.cycle, self.shifts)
 
     def reach(self, taper: Taper) -> tuple[Int[Array, "p K"], Float[Array, "p K"]]:

@@ -42,6 +42,7 @@ from jaxda.engine.beliefs.probed import ProbedBelief
 from jaxda.engine.checkpoints.checkpoint import Checkpoint
 from jaxda.engine.checks.memory_budget import Budget, check_states
 from jaxda.engine.checks.problem_checks import planned
+from jaxda.engine.checks.split_step import checked_when_split
 from jaxda.engine.context import Context, Stream
 from jaxda.engine.screening import in_one_turn, shown
 from jaxda.errors import InputError
@@ -223,6 +224,7 @@ def forecast(
         budget = budget._replace(probes=len(carry.belief.deviations))
     budget.check_belief()
     budget.check_history(len(axis))
+    cycles = checked_when_split(model, cycles, layout_on(model, mesh))
     arguments = model, cycles, carry, count, chosen, random_key(key), mesh
     marginals, status = finished(lambda: _forecast(*arguments), model.dynamics.on_host)
     if flag("throw", throw):

@@ -1,4 +1,4 @@
-"""What the time loop asks of a method."""
+"""What the time loop asks of a method, and what a method declares of itself."""
 
 import abc
 from typing import Any, ClassVar, Self
@@ -13,6 +13,9 @@ from jaxda.engine.beliefs.gaussian import GaussianBelief
 from jaxda.engine.context import Context
 from jaxda.localization.tapers import Taper
 
+# Each of these flags is a promise about one step. A class that replaces the step must make it anew.
+_PROMISES = {"forecast": "follows_model", "analyze": "analyzes_by_site"}
+
 
 class Method(eqx.Module):
     """The base of any filter: write `analyze`, and `start` and `forecast` if you need your own.
@@ -20,31 +23,48 @@ class Method(eqx.Module):
     The belief keeps the lag window, so a method is a smoother too without ever seeing the lag.
     A taper in any of its fields is placed on the model's grid before the run.
 
+    The flags tell jaxda what the method can do. A class that writes its own `forecast` or `analyze`
+    does not inherit the flag that describes that step.
+
     Attributes:
         has_members: whether the belief is an ensemble, or else a Gaussian.
         needs_gaussian_noise: whether `observe.Likelihood` is refused.
         is_serial: whether a taper is to be read about each observation, by `Context.reach`.
+        follows_model: whether `forecast` moves the belief by its `advance` alone, and does not look
+            at the coming observation. Bounds, windows and `Coupled` models need that.
+        analyzes_by_site: whether `analyze`, with the taper in its field `localization`, needs only
+            the belief's own entries and `context.evidence` of the forecast. `da.analyze` then gives
+            it a large state a few sites at a time.
     """
 
     has_members: ClassVar[bool] = True
     needs_gaussian_noise: ClassVar[bool] = True
     is_serial: ClassVar[bool] = False
-    # Internal: whether an analysis runs the model again through the intervals of the lag window,
-    # and whether it takes the observations' density although their noise is Gaussian.
+    follows_model: ClassVar[bool] = True
+    analyzes_by_site: ClassVar[bool] = False
+
+    # The rest are for jaxda's own methods.
+    # An analysis runs the model again through the intervals of the lag window.
     reruns: ClassVar[bool] = False
+    # It takes the observations' density although their noise is Gaussian.
     needs_density: ClassVar[bool] = False
-    # Internal: whether it holds an array with a row for each model step of a cycle.
+    # It holds an array with a row for each model step of a cycle.
     _counts_steps: ClassVar[bool] = False
-    # Internal: whether each entry's analysis needs the evidence and no other entry.
+    # Each device can analyse its own block of a split state, with a taper or without.
     _splits: ClassVar[bool] = False
+    # It reads `Evidence.perturbations`, which must be the same at every site.
+    _perturbs: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for step, flag in _PROMISES.items():
+            owner = next(kind for kind in cls.__mro__ if step in vars(kind) or flag in vars(kind))
+            if flag not in vars(owner):
+                setattr(cls, flag, False)
 
     def __check_init__(self) -> None:
         if (taper := getattr(self, "localization", None)) is not None:
             instance_of("localization", taper, Taper, "da.GaspariCohn(half_width)")
-
-    def _only_advances(self) -> bool:
-        """Whether its members reach each time by the model alone, as `advance` takes them."""
-        return self.has_members and type(self).forecast is Method.forecast
 
     def _probes(self, size: int) -> int | None:
         """How many draws stand for the covariance of a Gaussian that is held without a matrix."""
@@ -55,9 +75,15 @@ class Method(eqx.Module):
         return self
 
     def _takes_constraints(self) -> bool:
+        """Whether an observation may have no error at all."""
         return self.needs_gaussian_noise and not self.needs_density
 
     def _is_parallel(self) -> bool:
+        """Whether it takes all times at once, in place of the time loop."""
+        return False
+
+    def _learns_inflation(self) -> bool:
+        """Whether its belief holds an inflation factor, which needs the whole state."""
         return False
 
     def _scales_noise(self) -> bool:

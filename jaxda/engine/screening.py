@@ -1,7 +1,12 @@
-"""What the engine does about any method's analysis: the gate, feedback, bounds and whole turns."""
+"""The work that the engine does around a method's two steps, so that no method has to.
+
+Around the forecast, it keeps angles within one turn and leaves out observations that fail the gate.
+Around the analysis, it moves bounded variables to a space without bounds, and divides a split state
+into its blocks. A run with none of those goes straight to the method.
+"""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +17,9 @@ from jaxtyping import Array, Bool, Float
 from jaxda.core import Observations, Scalar, StateSpaceModel
 from jaxda.core.angles import gathered, nearest, wrapped
 from jaxda.core.arguments import hyperparameter
-from jaxda.core.covariance.operators import SpectralCovariance
+from jaxda.core.covariance.operators import LOG_TWO_PI, SpectralCovariance
 from jaxda.core.ensemble import moments, weights_of
+from jaxda.core.grids.blocks import Blocks
 from jaxda.core.grids.sampling import Sampling
 from jaxda.core.grids.state_space import presented, state_periods
 from jaxda.core.observer import GaussianObserver
@@ -27,6 +33,29 @@ from jaxda.engine.split_analysis import analyzed_by_blocks
 from jaxda.errors import InputError
 
 Expected = tuple[Float[Array, " p"], Float[Array, " p"]]
+
+
+class Gross(NamedTuple):
+    """The entries that the gate left out, for a loss that must not gain by leaving more out.
+
+    Attributes:
+        innovation, variance: as in a `Record`, and NaN at all other entries.
+        log_density: their total under a forecast whose Gaussian has tails like 1 / innovation^2
+            beyond the gate. That is continuous at the gate, and no wild value can pull it far.
+    """
+
+    innovation: Float[Array, " p"]
+    variance: Float[Array, " p"]
+    log_density: Float[Array, ""]
+
+    @staticmethod
+    def of(context: Context, entries: Any, expected: Expected, gate: Scalar) -> "Gross":
+        miss = jnp.where(entries, innovation_of(context, expected[0]), 1)
+        variance = jnp.where(entries, expected[1] + context.noise.diagonal(), 1)
+        edge = jnp.where(entries, gate, 1)
+        logs = (jnp.log(variance) - edge**2 - LOG_TWO_PI) / 2 + 2 * jnp.log(edge / jnp.abs(miss))
+        hidden = (jnp.where(entries, part, jnp.nan) for part in (miss, variance))
+        return Gross(*hidden, log_density=jnp.where(entries, logs, 0).sum())
 
 
 def gate_argument(gate: Any, model: StateSpaceModel, observations: Observations) -> Scalar | None:
@@ -46,7 +75,10 @@ def gate_argument(gate: Any, model: StateSpaceModel, observations: Observations)
 
 
 def forecast(method: Method, belief: Belief, context: Context) -> tuple[Belief, Context]:
-    """The forecast, and the context in which to set the observation against it."""
+    """The method's forecast, and the context for its analysis.
+
+    For a window of observations, that context knows what each member predicted at their own times.
+    """
     prior = method.forecast(belief, context)
     # A weight may depend on how far the member has come, which a whole turn would change.
     if getattr(prior, "log_weights", None) is None:
@@ -60,10 +92,10 @@ def forecast(method: Method, belief: Belief, context: Context) -> tuple[Belief, 
 
 
 def analyzed(method: Method, prior: Belief, context: Context) -> tuple[Belief, Diagnostics]:
-    """The method's analysis, in the space where bounded variables are free."""
+    """The method's analysis. Bounded variables are mapped to the whole line for it, and back."""
     ranges, layout = context.problem.model.bounds, context.problem.layout
     if ranges is None:
-        return analyzed_by_blocks(method, prior, context)
+        return _analyzed(method, prior, context)
     assert isinstance(prior, EnsembleBelief)
     free, maps = unbounded(context.problem, context.cycle, prior.trajectories)
     present = jax.tree.map(lambda leaf: leaf[:, -1], maps)
@@ -72,17 +104,28 @@ def analyzed(method: Method, prior: Belief, context: Context) -> tuple[Belief, D
         return layout.flatten(bounded(maps, layout.unflatten(states)))
 
     prior = replace(prior, trajectories=layout.flatten(free))
-    posterior, report = analyzed_by_blocks(method, prior, replace(context, restore=restore))
+    posterior, report = _analyzed(method, prior, replace(context, restore=restore))
     assert isinstance(posterior, EnsembleBelief)
     return replace(posterior, trajectories=restore(posterior.trajectories, maps)), report
+
+
+def _analyzed(method: Method, prior: Belief, context: Context) -> tuple[Belief, Diagnostics]:
+    if isinstance(layout := context.problem.layout, Blocks):
+        return analyzed_by_blocks(method, prior, context, layout)
+    return method.analyze(prior, context)
 
 
 def screened(
     method: Method, belief: Belief, context: Context, gate: Scalar | None
 ) -> tuple[Belief, Context, Bool[Array, " p"] | bool, Expected]:
-    """The forecast, the context without the gross entries, those, and what was expected."""
-    # A forecast of a method's own may steer towards the observation, or keep it for later.
-    looks_ahead = type(method).forecast is not Method.forecast
+    """`forecast`, for a run that has a gate or keeps feedback.
+
+    Returns:
+        The forecast; a context in which the entries that fail the gate are missing; which entries
+        those are; and the mean and variance that the forecast gave each entry.
+    """
+    # A forecast that steers towards the observation is made twice: blind, and then without them.
+    looks_ahead = not method.follows_model
     prior, found = forecast(method, belief, _without(context, True) if looks_ahead else context)
     context = replace(context, shifts=found.shifts)
     expected = expectation(method, prior, context)
@@ -128,7 +171,7 @@ def _is_gross(context: Context, expected: Expected, gate: Scalar) -> Bool[Array,
 def feedback_of(
     context: Context, gross: Bool[Array, " p"] | bool, before: Expected, after: Expected
 ) -> Feedback:
-    """`context` still holds the gross entries."""
+    """Each entry's flag, and its expectation before and after. `context` still has every entry."""
     network, periods = context.cycle.network, context.problem.periods(context.cycle)
     flags = jnp.where(jnp.isnan(context.value), Flag.NO_VALUE.value, Flag.USED.value)
     flags = jnp.where(gross, Flag.GROSS.value, flags).astype(jnp.int32)
@@ -142,7 +185,7 @@ def feedback_of(
 
 
 def in_one_turn(model: StateSpaceModel, belief: Belief) -> Belief:
-    """With members that are angles next to each other, as moments and transforms assume."""
+    """Shift angles by whole turns until the members lie together, so that they can be averaged."""
     if not isinstance(belief, EnsembleBelief) or (periods := state_periods(model)) is None:
         return belief
     weights = 1.0 if belief.log_weights is None else weights_of(belief.log_weights)[:, None, None]
@@ -152,7 +195,7 @@ def in_one_turn(model: StateSpaceModel, belief: Belief) -> Belief:
 
 
 def shown(model: StateSpaceModel, marginals: Marginal | None) -> Marginal | None:
-    """As users get them: with NaN on land, and angles within one turn."""
+    """The estimates as users get them, with NaN on land and angles within one turn."""
     return marginals and marginals._replace(
         mean=presented(model, marginals.mean),
         variance=presented(model, marginals.variance, is_variance=True),

@@ -1,15 +1,15 @@
 """The analysis of a split state: each device analyses its own block, given all the observations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxda.core import Evidence, Layout
+from jaxda.core import Layout
 from jaxda.core.grids.blocks import Blocks
 from jaxda.engine.beliefs.belief import Belief, Diagnostics
 from jaxda.engine.beliefs.ensemble import EnsembleBelief
@@ -31,7 +31,7 @@ def check_splits(method: Method, layout: Layout, members: int, save: frozenset[s
             'EnKFN, or share the members alone, with devices="all".'
         )
     refused = {
-        "adaptive_inflation": getattr(method, "adaptive_inflation", None) is not None,
+        "adaptive_inflation": method._learns_inflation(),
         'save="covariance"': "covariance" in save,
         "rejuvenation on blocks with fewer entries than members": (
             getattr(method, "rejuvenation", None) is not None
@@ -42,22 +42,9 @@ def check_splits(method: Method, layout: Layout, members: int, save: frozenset[s
         raise InputError(f"A split state does not allow {names[0]}.")
 
 
-@dataclass(frozen=True)
-class _InBlock(Context):
-    """The evidence is that of the whole members, of which a block holds a part."""
-
-    given: Any = None
-
-    def evidence(self, members: Float[Array, "M n"]) -> Evidence:
-        return self.given
-
-
 def analyzed_by_blocks(
-    method: Method, prior: Belief, context: Context
+    method: Method, prior: Belief, context: Context, layout: Blocks
 ) -> tuple[Belief, Diagnostics]:
-    layout = context.problem.layout
-    if not isinstance(layout, Blocks):
-        return method.analyze(prior, context)
     assert isinstance(prior, EnsembleBelief)
     tables = [taper.neighborhood for taper in tapers_in(method)]
     bare = each_taper(partial(with_fields, neighborhood=None), method)
@@ -73,7 +60,7 @@ def analyzed_by_blocks(
         if cycle.network is not None:
             place = partial(at_network, model=context.problem.model, network=cycle.network)
             local = each_taper(place, local)
-        inside = _InBlock(**vars(replace(context, cycle=cycle, key=key)), given=evidence)
+        inside = replace(context, cycle=cycle, key=key, given=evidence)
         posterior, report = local.analyze(replace(belief, trajectories=states), inside)
         return posterior.trajectories, report.log_likelihood[None], report
 

@@ -66,6 +66,8 @@ class Stage(NamedTuple):
 
     def perturbed(self) -> "Stage":
         """With standard normal numbers for the observations, which every site then shares."""
+        if self.evidence.perturbations is not None:  # drawn for a state that comes in parts
+            return self
         terms, needed = self.evidence.log_terms, self.evidence.observed.any()
         if self.context.cycle.network is None:
             draws = standard_normal(self.key, terms.shape, terms.dtype, needed)

@@ -3,7 +3,7 @@
 import abc
 import math
 from dataclasses import KW_ONLY
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -38,7 +38,14 @@ class KalmanTransform(Method):
     relaxation: Number = settings.relaxation()
     adaptive_inflation: Number = settings.adaptive_inflation()
 
+    analyzes_by_site: ClassVar[bool] = True
     _splits: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A parent's quicker way to its own transform would leave a new `matrix` unused.
+        if "matrix" in vars(cls) and "_transformed" not in vars(cls):
+            cls._transformed = KalmanTransform._transformed
 
     @abc.abstractmethod
     def matrix(
@@ -49,6 +56,9 @@ class KalmanTransform(Method):
         `anomalies` are R^(-1/2) (h(member) - mean of h), and `innovation` R^(-1/2) (y - mean of h).
         Both are zero at missing entries, and tapered if the analysis is local.
         """
+
+    def _learns_inflation(self) -> bool:
+        return self.adaptive_inflation is not None
 
     def start(self, context: Context) -> EnsembleBelief:
         return initial_members(context, self.adaptive_inflation, self.localization)
@@ -64,6 +74,7 @@ class KalmanTransform(Method):
         return moved.rotated(self.rotate).inflated(self.inflation)
 
     def _transformed(self, stage: Stage) -> Stage:
+        """The members, moved by `matrix`. A method of jaxda's may have a quicker way."""
         key = jax.random.fold_in(stage.key, 2)  # neither the rotation's, nor a second stage's
 
         def find(states: Float[Array, "M d"], evidence: Evidence) -> tuple[Transform, Report]:
@@ -93,6 +104,7 @@ class WeightedTransform(Method):
     rejuvenation: Number = settings.rejuvenation()
 
     needs_gaussian_noise: ClassVar[bool] = False
+    analyzes_by_site: ClassVar[bool] = True
 
     @abc.abstractmethod
     def equalize(

@@ -3,30 +3,24 @@
 from dataclasses import KW_ONLY
 from typing import ClassVar
 
+import equinox as eqx
+import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxda.engine import settings
-from jaxda.engine.beliefs.adaptive_inflation import initial_members
 from jaxda.engine.settings import Number
 from jaxda.engine.stage import Stage, gaussian_report
 from jaxda.extend import (
-    Context,
-    Diagnostics,
-    EnsembleBelief,
     Evidence,
     KalmanTransform,
-    Method,
-    option,
     parameter,
 )
 from jaxda.localization.local_analysis import Report
-from jaxda.localization.tapers import Taper
 from jaxda.transforms.apply import Transform
 from jaxda.transforms.inflation import finite_size_inflation, finite_size_transform
 from jaxda.transforms.square_root import perturbed_analysis, square_root_analysis
 
 
-class EnKF(Method):
+class EnKF(KalmanTransform):
     """The stochastic ensemble Kalman filter; with a lag, the ensemble Kalman smoother (EnKS).
 
     Member i moves by K (y + e_i - h(x_i)), with K the ensemble's Kalman gain and e_i centred draws
@@ -34,27 +28,19 @@ class EnKF(Method):
     `ETKF`, less `rotate`.
     """
 
-    inflation: Number = settings.inflation()
-    _: KW_ONLY
-    localization: Taper | None = None
-    rejuvenation: Number = settings.rejuvenation()
-    relaxation: Number = settings.relaxation()
-    adaptive_inflation: Number = settings.adaptive_inflation()
+    rotate: bool = eqx.field(default=False, init=False, static=True, repr=False)
 
-    _splits: ClassVar[bool] = True
+    _perturbs: ClassVar[bool] = True
 
-    def start(self, context: Context) -> EnsembleBelief:
-        return initial_members(context, self.adaptive_inflation, self.localization)
+    def matrix(
+        self, anomalies: Float[Array, "M p"], innovation: Float[Array, " p"], key: PRNGKeyArray
+    ) -> Transform:
+        draws = jax.random.normal(key, anomalies.shape, anomalies.dtype)
+        return perturbed_analysis(anomalies, innovation, draws)[0]
 
-    def analyze(
-        self, belief: EnsembleBelief, context: Context
-    ) -> tuple[EnsembleBelief, Diagnostics]:
-        stage = self.update(Stage.of(belief, context, self.localization))
-        return stage.rejuvenated(self.rejuvenation).adapted(self.adaptive_inflation).concluded()
-
-    def update(self, stage: Stage) -> Stage:
-        moved = stage.perturbed().localized(perturbed_update).scored()
-        return moved.relaxed(stage, self.relaxation).inflated(self.inflation)
+    def _transformed(self, stage: Stage) -> Stage:
+        # Unlike `matrix`, this perturbs each observation alike at every site.
+        return stage.perturbed().localized(perturbed_update).scored()
 
 
 def perturbed_update(states: Float[Array, "M d"], evidence: Evidence) -> tuple[Transform, Report]:
@@ -63,7 +49,7 @@ def perturbed_update(states: Float[Array, "M d"], evidence: Evidence) -> tuple[T
     return transform, gaussian_report(evidence, log_evidence)
 
 
-class ETKF(Method):
+class ETKF(KalmanTransform):
     """The ensemble transform Kalman filter, with the symmetric square root.
 
     With a lag it is the ensemble square-root smoother (ESRS), and with a taper the LETKF. The
@@ -81,28 +67,14 @@ class ETKF(Method):
             site if there is a taper. A number is how fast it moves; True is 0.04.
     """
 
-    inflation: Number = settings.inflation()
-    rotate: bool = option(False)
-    _: KW_ONLY
-    localization: Taper | None = None
-    rejuvenation: Number = settings.rejuvenation()
-    relaxation: Number = settings.relaxation()
-    adaptive_inflation: Number = settings.adaptive_inflation()
+    def matrix(
+        self, anomalies: Float[Array, "M p"], innovation: Float[Array, " p"], key: PRNGKeyArray
+    ) -> Transform:
+        return square_root_analysis(anomalies, innovation)[0]
 
-    _splits: ClassVar[bool] = True
-
-    def start(self, context: Context) -> EnsembleBelief:
-        return initial_members(context, self.adaptive_inflation, self.localization)
-
-    def analyze(
-        self, belief: EnsembleBelief, context: Context
-    ) -> tuple[EnsembleBelief, Diagnostics]:
-        stage = self.update(Stage.of(belief, context, self.localization))
-        return stage.rejuvenated(self.rejuvenation).adapted(self.adaptive_inflation).concluded()
-
-    def update(self, stage: Stage) -> Stage:
-        moved = stage.localized(square_root_update, is_etkf=True).scored()
-        return moved.relaxed(stage, self.relaxation).rotated(self.rotate).inflated(self.inflation)
+    def _transformed(self, stage: Stage) -> Stage:
+        # Unlike `matrix`, this has the log-likelihood from the same factorisation.
+        return stage.localized(square_root_update, is_etkf=True).scored()
 
 
 def square_root_update(states: Float[Array, "M d"], evidence: Evidence) -> tuple[Transform, Report]:

@@ -45,9 +45,7 @@ class ParticleFilter(Method):
     score_lag: int | None = eqx.field(default=None, converter=_score_lag, static=True)
 
     needs_gaussian_noise: ClassVar[bool] = False
-
-    def _only_advances(self) -> bool:
-        return True
+    follows_model: ClassVar[bool] = True
 
     def start(self, context: Context) -> EnsembleBelief:
         belief = EnsembleBelief.initial(context, weighted=True)

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_max
+from equinox.internal import unvmap_max, while_loop
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
@@ -18,26 +18,15 @@ _BLOCK_ENTRIES = {"cpu": 2**17, "other": 2**25}
 
 
 def repeat_up_to(bound: int, body: Body[Carry], count: Int[Array, ""], carry: Carry) -> Carry:
-    """Apply `body(index, carry)` `count` times, where count <= bound.
-
-    A tree of scans skips its idle branches, so the cost follows `count` and not `bound`.
-    """
-
-    def span(length: int, first: Array, carry: Carry) -> Carry:
-        if length == 1:
-            return body(first, carry)
-        width = 1
-        while width * _BRANCHING < length:
-            width *= _BRANCHING
-
-        # Without recomputation, `grad` would keep `bound` steps, idle or not.
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def branch(carry: Carry, start: Array) -> tuple[Carry, None]:
-            return lax.cond(start < count, lambda: span(width, start, carry), lambda: carry), None
-
-        return lax.scan(branch, carry, first + jnp.arange(0, length, width, dtype=jnp.int32))[0]
-
-    return span(max(bound, 2), jnp.int32(0), carry)
+    """Apply `body(index, carry)` `count` times, where count <= bound."""
+    return while_loop(
+        lambda both: both[0] < count,
+        lambda both: (both[0] + 1, body(*both)),
+        (jnp.int32(0), carry),
+        max_steps=bound,
+        kind="bounded",
+        base=_BRANCHING,
+    )[1]
 
 
 def replay(

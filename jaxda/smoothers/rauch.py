@@ -3,7 +3,7 @@
 Unlike `assimilate(lag="all")` these give the joint law of successive states, which EM needs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxda.core.covariance.operators import LOG_TWO_PI
 from jaxda.core.ensemble import center
 from jaxda.core.results.status import Fault, first_fault
+from jaxda.engine.beliefs.gaussian import GaussianBelief, Link, smoothed_by, step_back
 from jaxda.numerics.algebra import lapack, ridge
 from jaxda.numerics.algebra.elimination import solve_definite
-from jaxda.numerics.algebra.linalg import compress_factor, full_precision, square_factor
+from jaxda.numerics.algebra.linalg import full_precision
+from jaxda.numerics.trees import chosen, first_row
 from jaxda.smoothers.backward_simulation import Draws, shocks
 from jaxda.smoothers.chain import Chain, Node, Noises
 from jaxda.transforms.apply import apply_transform
@@ -38,50 +40,38 @@ def _next(rows: Array) -> Array:
 def exact_moments(
     chain: Chain, noises: Noises, matrix: Float[Array, "n n"], operator: Float[Array, "p n"]
 ) -> Moments:
-    """The Kalman smoother, for dynamics whose linear part is `matrix`."""
-    first_mean, first = chain.model.initial.mean_and_factor()
-    first, root, n = square_factor(first), lapack.cholesky(noises.model), len(matrix)
-    identity = jnp.eye(n, dtype=matrix.dtype)
+    """The smoother of `GaussianBelief`, for dynamics whose linear part is `matrix`."""
+    first = GaussianBelief.of(*chain.model.initial.mean_and_factor()).with_lag(1)
+    root, (whiteners, log_dets) = lapack.cholesky(noises.model), chain.whiteners(noises)
 
-    # In square-root form, as in `GaussianBelief`: each state is mean + factor u.
-    def forward(carry: tuple[Array, Array], row: tuple[Node, Array]) -> tuple[tuple, tuple]:
-        (mean, factor), (node, whiten) = carry, row
-        factor, kept, dropped = compress_factor(jnp.hstack([matrix @ factor, root]))
-        mean = jnp.where(node.fresh, first_mean, chain.move(mean, node))
-        factor, y = jnp.where(node.fresh, first, factor), jnp.asarray(node.cycle.value)
-        miss = whiten @ jnp.where(jnp.isnan(y), 0, y - operator @ mean)
-        spread, shift, cost, log_det = ridge.solve(whiten @ operator @ factor, miss[:, None])
-        posterior = mean + factor @ shift[:, 0], factor @ spread
-        gain, residual = (
-            jnp.where(node.fresh, 0, kept[:n]),
-            jnp.where(node.fresh, identity, dropped[:n]),
-        )
-        return posterior, (
-            *posterior,
-            gain @ shift[:, 0],
-            gain @ spread,
-            residual,
-            cost[0] + log_det,
-        )
+    def afresh(belief: GaussianBelief) -> GaussianBelief:
+        return belief.followed_by(first.mean, first.factor)
 
-    whiteners, log_dets = chain.whiteners(noises)
-    means, factors, *links, costs = lax.scan(
-        forward, (first_mean, first), (chain.nodes, whiteners)
-    )[1]
+    def forward(belief: GaussianBelief, row: tuple[Node, Array]) -> tuple[GaussianBelief, tuple]:
+        node, whiten = row
+        moved = belief._mapped(chain.move(belief.mean, node), matrix, root)
+        belief, y = chosen(node.fresh, afresh(belief), moved), jnp.asarray(node.cycle.value)
+        miss = whiten @ jnp.where(jnp.isnan(y), 0, y - operator @ belief.mean)
+        found = ridge.solve(whiten @ operator @ belief.factor, miss[:, None])
+        belief = belief.conditioned(found.solution[:, 0], found.spread)
+        return belief, (first_row(belief.links), found.cost[0] + found.log_det)
 
-    def backward(later: tuple[Array, Array], link: list[Array]) -> tuple[tuple, tuple]:
-        shift, gain, residual = link
-        shared = gain @ later[1]
-        now = shift + gain @ later[0], square_factor(jnp.hstack([shared, residual]))
-        return now, (*now, shared)
+    last, (links, costs) = lax.scan(forward, first, (chain.nodes, whiteners))
+    # Each link is now that of the node before. The last node is linked to nothing.
+    links = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b]), links, afresh(last).links)
 
-    end = jnp.zeros_like(first_mean), identity
-    centers, spreads, shared = lax.scan(backward, end, list(map(_next, links)), reverse=True)[1]
-    roots, observed = factors @ spreads, jnp.sum(~jnp.isnan(chain.values), dtype=costs.dtype)
+    def backward(later: tuple[Array, Array], link: Link) -> tuple[tuple, tuple]:
+        now = step_back(later, link)
+        return now, (*now, link.factor @ link.gain @ later[1])
+
+    end = jnp.zeros_like(first.mean), jnp.eye(len(matrix), dtype=matrix.dtype)
+    centers, spreads, shared = lax.scan(backward, end, links, reverse=True)[1]
+    smoothed: Any = jax.vmap(smoothed_by)(links, centers, spreads)
+    observed = jnp.sum(~jnp.isnan(chain.values), dtype=costs.dtype)
     return Moments(
-        means + (factors @ centers[..., None])[..., 0],
-        roots @ roots.mT,
-        factors @ shared @ _next(roots).mT,
+        smoothed.mean,
+        smoothed.covariance,
+        shared @ _next(links.factor @ spreads).mT,
         -0.5 * (costs.sum() + log_dets.sum() + observed * LOG_TWO_PI),
     )
 

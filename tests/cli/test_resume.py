@@ -228,7 +228,6 @@ def test_results_larger_than_memory_are_streamed(run, monkeypatch):
     assert_finished(whole)
 
 
-@pytest.mark.skipif(os.name != "posix", reason="it needs a lock")
 def test_a_run_is_refused_while_another_writes_or_if_the_disk_is_too_small(run, monkeypatch):
     with Journal(Path("result.nc"), {}, True).opened():
         assert "Another run is writing" in run(*RUN, code=1)

@@ -153,7 +153,7 @@ def test_a_python_float_in_a_users_module_is_data():
     run(0.1)
     with compilations() as events:
         mean = run(0.25)
-    assert not events
+    assert not any("compile_duration" in event for event in events)
     assert_allclose(mean, [1, 0.75])
 
 

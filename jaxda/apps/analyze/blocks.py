@@ -1,9 +1,8 @@
-"""A method's own steps on a block of sites, in a few compiled shapes."""
+"""Run a method's analysis on a block of sites. Blocks take few shapes, to compile seldom."""
 
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,9 +14,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxda.core import Evidence
 from jaxda.engine.beliefs.belief import Window
 from jaxda.engine.beliefs.ensemble import EnsembleBelief
-from jaxda.engine.stage import Stage
-from jaxda.engine.transform_methods import KalmanTransform, WeightedTransform
-from jaxda.filters.ensemble_kalman import ETKF, EnKF
+from jaxda.engine.context import Context
+from jaxda.engine.method import Method
 from jaxda.localization.local_analysis import site_votes
 from jaxda.localization.tapers import Neighborhood, weights_of
 from jaxda.numerics.trees import with_fields
@@ -36,28 +34,10 @@ class Moved(NamedTuple):
     unconverged: Any
 
 
-def works_by_site(method: Any) -> bool:
-    """Whether the method's analysis of a site is independent of that of every other."""
-    kinds = ETKF, EnKF, KalmanTransform, WeightedTransform
-    plain = any(isinstance(method, k) and type(method).analyze is k.analyze for k in kinds)
-    learns = getattr(method, "adaptive_inflation", None) is not None
-    return plain and method.localization is not None and not learns
-
-
-@dataclass(frozen=True)
-class _Context:
-    """What `Stage` asks of a context, when the evidence is known beforehand."""
-
-    key: PRNGKeyArray
-    given: Evidence
-
-    def evidence(self, members: Array) -> Evidence:
-        return self.given
-
-
-class _Stage(Stage):
-    def perturbed(self) -> Stage:
-        return self  # once for all the blocks, in `Blocks`
+def works_by_site(method: Method) -> bool:
+    """Whether the method can be given the state a block of sites at a time."""
+    is_local = getattr(method, "localization", None) is not None
+    return method.analyzes_by_site and is_local and not method._learns_inflation()
 
 
 @eqx.filter_jit
@@ -79,12 +59,12 @@ def _block(
         shape=Window(),
     )
     taper = with_fields(method.localization, neighborhood=near)
-    stage = _Stage(*Stage.of(belief, _Context(key, rows.transposed()), taper))  # pyright: ignore
-    stage = method.update(stage).rejuvenated(method.rejuvenation)
-    moves = stage.trajectories.reshape(both.shape) - both
+    context = Context.of_evidence(key, rows.transposed())
+    posterior, report = with_fields(method, localization=taper).analyze(belief, context)
+    moves = posterior.trajectories.reshape(both.shape) - both
     votes = site_votes(near.indices, weights_of(taper), rows.observed)
     shared = jnp.sum(moves[:, count:] * votes[None, None], axis=2)
-    return Moved(moves[:, :count], shared, votes.sum(), stage.report.unconverged)
+    return Moved(moves[:, :count], shared, votes.sum(), report.unconverged)
 
 
 class _Widths:
@@ -115,7 +95,7 @@ class Blocks:
             evidence.log_terms.dtype,
             evidence.log_terms.shape,
         )
-        if isinstance(method, EnKF):
+        if method._perturbs:
             draws = jax.random.normal(
                 jax.random.fold_in(key, 3), evidence.log_terms.shape, self.dtype
             )

@@ -5,15 +5,15 @@ before. The finished result holds the last checkpoint, so wherever a run is kill
 the result is a whole account of it.
 """
 
-import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from filelock import FileLock, Timeout
 
 from jaxda import __version__
 from jaxda.apps.run.result_joining import join_pieces
@@ -23,6 +23,7 @@ from jaxda.engine.checkpoints.checkpoint import Checkpoint
 from jaxda.engine.checkpoints.checkpoint_file import pack, read_checkpoint, save_checkpoint
 from jaxda.errors import InputError
 
+_LOCK = "lock"
 _OWN_FILES = "rows-*.nc", ".jaxda-*"
 
 
@@ -68,14 +69,16 @@ class Journal:
             self.folder.mkdir(exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make the folder {self.folder}: {error.strerror}.") from None
-        with _locked(self.folder, self.out):
+        with ExitStack() as stack:
+            stack.callback(_remove_if_empty, self.folder)
+            stack.enter_context(_locked(self.folder, self.out))
             try:
                 yield
             finally:
                 if not self._checkpoint.exists():
                     self._sweep([])
-                    with suppress(OSError):
-                        self.folder.rmdir()
+                    with suppress(OSError):  # on Windows, releasing the lock removes its file
+                        (self.folder / _LOCK).unlink()
 
     def start_anew(self) -> None:
         """Refuse to throw away the progress of this same experiment for want of an option."""
@@ -162,24 +165,24 @@ class Journal:
             (self.folder / name).unlink(missing_ok=True)
 
 
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
 @contextmanager
 def _locked(folder: Path, out: Path) -> Iterator[None]:
     """Keep out a second run, as when a scheduler starts one before the last has ended."""
-    if os.name != "posix":
-        yield
-        return
-    import fcntl
-
-    descriptor = os.open(folder, os.O_RDONLY)
+    lock = FileLock(folder / _LOCK, blocking=False)
     try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"Another run is writing {out}. Wait for it, or choose another --out."
-            ) from None
-        except OSError:  # some network file systems have no locks
-            pass
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"Another run is writing {out}. Wait for it, or choose another --out."
+        ) from None
+    except (OSError, NotImplementedError):  # some network file systems have no locks
+        pass
+    try:
         yield
     finally:
-        os.close(descriptor)
+        lock.release()

@@ -99,7 +99,7 @@ def _checked(experiment: Experiment, journal: Journal, done: int, devices: Devic
     """Refuse now whatever would stop the run at a later row, or at its end."""
     rest = experiment.observations[done:]
     model, method, table = experiment.model, experiment.method, experiment.settings.method
-    options = {"members": table.members, "save": table.save, "devices": devices}
+    options = {"members": table.members, "save": table.save, "devices": devices, "gate": table.gate}
     with experiment.running(), warnings.catch_warnings(action="ignore"):
         lag = Lag.of(table.lag or 0, table.lag_steps)
         run = plan_run(model, rest, method, lag, resume=journal.state, **options).run
@@ -136,6 +136,9 @@ def _dataset(experiment: Experiment, result: Result, rows: Observations) -> xr.D
     shown = with_fields(result, lag="all") if experiment.smooths else result
     dataset = shown.to_xarray(observations=rows)
     dataset["time"].attrs["long_name"] = experiment.reading.time_name
+    if result.gated is not None:
+        meaning = {"long_name": "1 where the gate left the observation out", "units": "1"}
+        dataset["gated"] = ("time", "column"), np.asarray(result.gated, np.float32), meaning
     if rows.inputs:
         dataset["inputs"] = ("time", "input"), stacked_inputs(rows), {"long_name": "covariates"}
         dataset.coords["input"] = text_labels(

@@ -13,7 +13,7 @@ from jaxda.core import Cycle, Scalar
 from jaxda.core import ensemble as statistics
 from jaxda.core.grids.blocks import flat_sample
 from jaxda.engine.beliefs.belief import Belief, Marginal, Window
-from jaxda.engine.beliefs.member_steps import Native, Step, initial_native, model_step, observing
+from jaxda.engine.beliefs.member_steps import Native, Step, coupled_step, initial_native, observing
 from jaxda.engine.context import Context
 from jaxda.numerics.trees import all_finite
 
@@ -108,7 +108,12 @@ class EnsembleBelief(Belief):
 
     def advance(self, context: Context) -> Self:
         """Run every member to the cycle's time, with noise from the context's key."""
-        step, cycle = model_step(self.members, self.native, context), context.cycle
+        problem, cycle, inputs, key = context.problem, context.cycle, context.inputs, context.key
+
+        def plain(index: Array, members: Array, past: Any, _: None) -> tuple[Array, None]:
+            return problem.step_ensemble(members, cycle, index, inputs, key, past), None
+
+        step = plain if self.native is None else coupled_step(self.members, self.native, context)
         if cycle.ages is None:
             arrived, native = self.stepped(step, cycle, self.native)
             return replace(arrived, native=native)

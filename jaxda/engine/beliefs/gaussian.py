@@ -64,6 +64,12 @@ def smoothed_by(link: Link, center: Float[Array, " n"], spread: Float[Array, "n 
     return gaussian_marginal(link.mean + link.factor @ center, square_product(link.factor, spread))
 
 
+def _with_noise(moved: Float[Array, "n n"], noise: Float[Array, "n k"]) -> tuple[Array, ...]:
+    """The factor of moved u + noise e, and the gain and residual of u's link to it."""
+    factor, kept, dropped = compress_factor(jnp.hstack([moved, noise]))
+    return factor, kept[: len(moved)], dropped[: len(moved)]
+
+
 class GaussianBelief(Belief):
     """A Gaussian over the lag window, whose present is mean + factor u with u standard normal.
 
@@ -155,11 +161,11 @@ class GaussianBelief(Belief):
             mean, factor, noise = expand(move, mean, factor, problem.white_size, linearize, periods)
             if noise.size == 0:
                 return mean, factor, gain, residual
-            factor, kept, dropped = compress_factor(jnp.hstack([factor, noise]))
+            factor, kept, dropped = _with_noise(factor, noise)
             if cycle.stepping.bound == 1:  # there is no earlier step to join this one to
-                return mean, factor, kept[:n], square_factor(dropped[:n])
-            lost = jnp.hstack([residual, gain @ dropped[:n]])
-            return mean, factor, gain @ kept[:n], square_factor(lost)
+                return mean, factor, kept, square_factor(dropped)
+            lost = jnp.hstack([residual, gain @ dropped])
+            return mean, factor, gain @ kept, square_factor(lost)
 
         start = self.mean, self.factor, jnp.eye(n, dtype=dtype), jnp.zeros((n, n), dtype)
         mean, factor, gain, residual = cycle.stepping.repeat(step, cycle.steps, start)
@@ -169,6 +175,11 @@ class GaussianBelief(Belief):
         """The belief with a new present, which is independent of its past."""
         identity = jnp.eye(len(mean), dtype=mean.dtype)
         return self._followed_by(mean, factor, jnp.zeros_like(identity), identity)
+
+    @full_precision
+    def _mapped(self, mean: Array, matrix: Float[Array, "n n"], noise: Float[Array, "n n"]) -> Self:
+        """After a linear step that arrives at this mean, and whose noise has this factor."""
+        return self._followed_by(mean, *_with_noise(matrix @ self.factor, noise))
 
     def _followed_by(self, mean: Array, factor: Array, gain: Array, residual: Array) -> Self:
         if self.lag == 0:

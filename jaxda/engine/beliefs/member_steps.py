@@ -1,6 +1,8 @@
-"""What members carry through an interval beside their states.
+"""Model steps for the two cases in which a member must carry more than its state along.
 
-That is a coupled model's own states, and the predictions of observations that lie in the interval.
+A `Coupled` model keeps states of its own, of which the filter sees only some fields. And in a
+window of observations, each is compared with the members at its own time, so their predictions are
+gathered as the steps pass.
 """
 
 from collections.abc import Callable
@@ -17,11 +19,11 @@ from jaxda.errors import InputError
 from jaxda.models.coupled import Coupled, CoupledSamples
 from jaxda.numerics import devices
 
-# What a delay model remembers, if it is one.
+# The earlier steps that a delay model reads.
 Past = Float[Array, "M memory n"] | None
-# From the step's number, the members, their past and anything else carried, to the last and first.
+# step(number, members, past, carry) gives the members and the carry one model step later.
 Step = Callable[[Int[Array, ""], Float[Array, "M n"], Past, Any], tuple[Float[Array, "M n"], Any]]
-# The arrays of each member's own state, for a coupled model.
+# For a coupled model, the arrays of its own states, with the members on their leading axis.
 Native = tuple[Array, ...] | None
 
 
@@ -37,21 +39,20 @@ def initial_native(problem: Problem, key: PRNGKeyArray, members: int) -> Native:
 
 
 def increment_to(model: Any, native: tuple[Array, ...], fields: State) -> list[Array | None]:
-    """What takes one member's own state to these fields."""
+    """The change to one member's own state that would give it these fields."""
     state = model.initial.rebuilt(native)
     own = jax.tree.map(lambda a, b: a.astype(b.dtype), model.dynamics.to_fields(state), fields)
     return model.dynamics.increment(state, own, fields)
 
 
-def model_step(members: Float[Array, "M n"], native: Native, context: Context) -> Step:
-    """One step of an interval that starts from these members. It carries `native`."""
+def coupled_step(members: Float[Array, "M n"], native: Native, context: Context) -> Step:
+    """The step of a coupled model, whose carry is its own states.
+
+    The last analysis changed only `members`. That change is added to the model's own states, in
+    equal parts over the first steps of the interval.
+    """
     problem, cycle, inputs, key = context.problem, context.cycle, context.inputs, context.key
     model, layout = problem.model, problem.layout
-    if native is None:
-        return lambda index, x, past, _: (
-            problem.step_ensemble(x, cycle, index, inputs, key, past),
-            None,
-        )
     dynamics, initial = model.dynamics, model.initial
     if not (isinstance(dynamics, Coupled) and isinstance(initial, CoupledSamples)):
         raise InputError(
@@ -84,9 +85,14 @@ def model_step(members: Float[Array, "M n"], native: Native, context: Context) -
 def observing(
     step: Step, members: Float[Array, "M n"], context: Context
 ) -> tuple[Step, Float[Array, "M p"]]:
-    """A step that also carries each observation's prediction, linear in time between steps.
+    """Extend a step so that it gathers the members' predictions of a window's observations.
 
-    Its carry is a pair. The second item that is returned is the first value of those predictions.
+    An observation between two steps is predicted by linear interpolation, so each step adds its
+    share to a sum.
+
+    Returns:
+        The new step, whose carry is the pair of the old carry and that sum; and the share of the
+        members at the start of the interval, with which the sum begins.
     """
     cycle = context.cycle
     assert cycle.ages is not None

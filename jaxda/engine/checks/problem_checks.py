@@ -37,7 +37,8 @@ def prepared(method: Any, model: StateSpaceModel, observations: Observations) ->
         "bounds": model.bounds is not None,
         "windows of observations": observations._ages is not None,
     }
-    if (names := [name for name, used in asked.items() if used]) and not method._only_advances():
+    names = [name for name, used in asked.items() if used]
+    if names and not (method.has_members and method.follows_model):
         raise InputError(
             f"{type(method).__name__} cannot be used with {names[0]}. Use an ensemble filter whose "
             "members follow the model, such as ETKF, EnKF, EnVar or ParticleFilter."

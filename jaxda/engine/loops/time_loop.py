@@ -38,7 +38,7 @@ def time_loop(
     def body(carry: FilterState, cycle: Cycle) -> tuple[FilterState, Record]:
         carry, record = step(carry, cycle)
         tick(progress.bar, carry.cycles_done - before, progress.total)
-        return carry, record
+        return carry, record._replace(gross=None)  # which only a loss reads
 
     return scan(body, carry, cycles)
 

@@ -1,6 +1,7 @@
 """From an experiment file to the arguments of `assimilate`."""
 
 import hashlib
+import inspect
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ from jaxda.core.tables.options import ReadOptions
 from jaxda.core.timing.times import parse_moment
 from jaxda.engine.method import Method
 from jaxda.errors import InputError
-from jaxda.io.experiment.building import build
+from jaxda.io.experiment.building import build, is_users_own
 from jaxda.io.experiment.schema import (
     ExperimentFile,
     MethodTable,
@@ -134,6 +135,7 @@ def _loaded(path: Path, text: str) -> Experiment:
         settings = parse_experiment(text)
         part, table = settings.dynamics, settings.observations
         dynamics = build("dynamics", part.name, part.arguments, Dynamics, code)
+        settings = _with_own_gate(settings, code)
         part = settings.method
         method = build("method", part.name, part.arguments, Method, code, _RUN_KEYS)
         with _named("[initial]"):
@@ -148,6 +150,19 @@ def _loaded(path: Path, text: str) -> Experiment:
             start = reading.observations.axis.locate("start", parse_moment("start", start))
     model = StateSpaceModel(dynamics, observer, initial, start)
     return Experiment(path, text, settings, file, reading, model, method, code)
+
+
+def _with_own_gate(settings: ExperimentFile, code: UserCode) -> ExperimentFile:
+    """If a user's method has an argument named `gate`, the file's key is for that."""
+    table = settings.method
+    if table.gate is None or not is_users_own(table.name):
+        return settings
+    taken = inspect.signature(code.find(table.name)).parameters.values()
+    if not any(each.name == "gate" or each.kind == each.VAR_KEYWORD for each in taken):
+        return settings
+    own = table.model_copy(update={"gate": None})
+    own.__pydantic_extra__ = table.arguments | {"gate": table.gate}
+    return settings.model_copy(update={"method": own})
 
 
 def _observer(table: ObservationsTable, observations: Observations, size: int) -> Observer:

@@ -48,6 +48,7 @@ class MethodTable(Part):
     lag: int | Literal["all"] | None = None
     lag_steps: int | Literal["all"] | None = None
     save: Names | None = None
+    gate: Any = None  # `assimilate` checks it
 
 
 class InitialTable(Strict):

@@ -67,7 +67,8 @@ class Density(eqx.Module):
 
         def advance(state: FilterState, cycle: Cycle) -> tuple[FilterState, Scalar]:
             state, record = step(state, cycle)
-            return state, jnp.where(record.fault == 0, record.log_likelihood, jnp.nan)
+            total = record.log_likelihood + (record.gross.log_density if record.gross else 0)
+            return state, jnp.where(record.fault == 0, total, jnp.nan)
 
         return lax.scan(advance, run.init(key), run.cycles)[1].sum()
 

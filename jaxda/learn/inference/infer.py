@@ -53,6 +53,7 @@ def infer(
     chains: int = 4,
     members: int | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    gate: Any = None,
 ) -> Posterior:
     """Draw from the posterior of a model's parameters, with the states integrated out by a filter.
 
@@ -68,6 +69,7 @@ def infer(
         warmup: how many steps each chain first takes to adapt, and discards.
         chains: how many chains to run, from scattered starts.
         bounds: (low, high) by path, beside those that a parameter has by its nature.
+        gate: as for `tune`.
     """
     check_problem(model, observations, method, stacks=True)
     if is_traced((model, observations, method, key)):
@@ -84,7 +86,7 @@ def infer(
     if settings := [p.path for p in chosen if p.path.startswith("method.")]:
         raise InputError(f"{settings[0]} is a setting of the filter, with no posterior: tune it.")
     density = Density(
-        one_run(parts.model, observations, parts.method, members=members),
+        one_run(parts.model, observations, parts.method, members=members, gate=gate),
         {parameter.path: link(parameter, dtype) for parameter in chosen},
         *priors_argument(priors, parts, chosen, dtype, required=sampler != "laplace"),
     )
@@ -93,7 +95,7 @@ def infer(
         density,
         filter_key,
         sampler,
-        lambda: assimilate(model, observations, method, members=members, key=filter_key),
+        lambda: assimilate(model, observations, method, members=members, key=filter_key, gate=gate),
     )
     if sampler == "laplace":
         return _by_laplace(density, (chains, draws), key, filter_key)

@@ -1,6 +1,7 @@
 """The standard errors of values that tuning has taken to the likelihood's peak."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -22,6 +23,7 @@ def errors_at(
     paths: list[str],
     members: int | None,
     key: PRNGKeyArray,
+    gate: Any,
 ) -> dict[str, np.ndarray] | None:
     model, method = parts
     # With a taper, tuning scores each value alone, so it does not end at the likelihood's peak.
@@ -31,7 +33,7 @@ def errors_at(
         links = {p.path: link(p, model.initial.dtype) for p in select(parts, paths)}
     except InputError:  # a spectrum, or a value on its bound
         return None
-    density = Density(one_run(model, observations, method, members=members), links, {})
+    density = Density(one_run(model, observations, method, members=members, gate=gate), links, {})
     found = laplace.curvature(density, np.zeros(density.size), key)
     if (doubt := laplace.doubt(density, found)) is not None:
         warnings.warn(doubt, AssimilationWarning, stacklevel=4)

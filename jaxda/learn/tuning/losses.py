@@ -70,9 +70,12 @@ def state_loss(
 def innovation_loss(name: str, record: Record) -> Scalar:
     """Summed over the observed entries, each judged by the Gaussian that the filter expected."""
     assert record.innovation is not None and record.innovation_variance is not None
-    seen = ~jnp.isnan(record.innovation)
-    miss = jnp.where(seen, record.innovation, 0)
-    variance = jnp.where(seen, record.innovation_variance, 1)
+    miss, variance = record.innovation, record.innovation_variance
+    if record.gross is not None and name != "likelihood":  # a wild value barely moves its slope
+        miss = jnp.where(jnp.isnan(miss), record.gross.innovation, miss)
+        variance = jnp.where(jnp.isnan(variance), record.gross.variance, variance)
+    seen = ~jnp.isnan(miss)
+    miss, variance = jnp.where(seen, miss, 0), jnp.where(seen, variance, 1)
     if name == "likelihood":
         terms = (miss**2 / variance + jnp.log(variance) + LOG_TWO_PI) / 2
     else:
@@ -120,4 +123,6 @@ class Loss(eqx.Module):
             value = -record.log_likelihood
         else:
             value = innovation_loss(self.name, record)
+        if self.name == "likelihood" and record.gross is not None:
+            value -= record.gross.log_density
         return jnp.where(record.fault == 0, value, jnp.nan)

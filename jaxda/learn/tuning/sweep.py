@@ -51,6 +51,7 @@ def sweep(
     batch: int | None = None,
     devices: Devices = None,
     progress: bool = False,
+    gate: Any = None,
 ) -> "xarray.Dataset":
     """Run every combination of the values in `grid`, once for each seed, under `vmap`.
 
@@ -67,6 +68,7 @@ def sweep(
             each device.
         devices: share the runs among "all" devices of every process, so many, or those listed.
         progress: show a progress bar.
+        gate: as for `assimilate`. `gated` then counts what each run left out of its likelihood.
 
     Returns:
         Scores and statuses, with one dimension for each path and one for the seed.
@@ -90,7 +92,9 @@ def sweep(
     if burn_in + lag >= len(observations):
         raise InputError(f"burn_in and lag leave none of the {len(observations)} times to score.")
     save = "ensemble" if method.has_members else None
-    run = Assimilator(parts.model, observations, parts.method, members=members, lag=lag, save=save)
+    run = Assimilator(
+        parts.model, observations, parts.method, members=members, lag=lag, save=save, gate=gate
+    )
 
     shape = (*(len(values) for _, values in axes.values()), len(seeds))
     total = math.prod(shape)
@@ -215,6 +219,9 @@ def _score(
             for name, series in found.items()
         }
         scores["log_likelihood"] = records.log_likelihood[burn_in:].sum()
+        if records.gross is not None:
+            left_out = ~jnp.isnan(records.gross.innovation[burn_in:])
+            scores["gated"] = left_out.sum(dtype=records.log_likelihood.dtype)
         return scores, status_of(records)
 
     with sharing(mesh):

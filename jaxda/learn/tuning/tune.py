@@ -52,6 +52,7 @@ def tune(
     steps: int | None = None,
     window: int | None = None,
     progress: bool = False,
+    gate: Any = None,
 ) -> Tuned:
     """Tune continuous parameters of the method or the model, from the values that they have.
 
@@ -72,6 +73,8 @@ def tune(
         steps: how many steps it takes; by default, until the parameters have settled.
         window: how many cycles make one step of a "windows" or "paired" gradient.
         progress: show a progress bar.
+        gate: as for `assimilate`. An observation that it leaves out still counts in the loss, as
+            one from a heavy tail, so that nothing is gained by leaving more of them out.
     """
     check_problem(model, observations, method, stacks=True)
     if is_traced((observations, truth, key)):
@@ -98,7 +101,9 @@ def tune(
     end = _tuned_cycles(~np.isnan(values), holdout, lag, needs_values=name in WITHOUT_TRUTH)
     save = "ensemble" if method.has_members else None
     objective = Objective(
-        one_run(parts.model, observations, parts.method, members=members, lag=lag, save=save),
+        one_run(
+            parts.model, observations, parts.method, members=members, lag=lag, save=save, gate=gate
+        ),
         {parameter.path: chart(parameter, dtype) for parameter in chosen},
         Loss.of(name, truth_argument(truth, model, cycles, observations.axis), lag, model, method),
     )
@@ -117,7 +122,7 @@ def tune(
         how = plan("windows")
         found = search.settle(how, end)
     if found.skipped == len(found.losses):
-        options = {"members": members, "key": score_key}
+        options = {"members": members, "key": score_key, "gate": gate}
         _no_usable_step(how.gradient, lambda: assimilate(model, observations, method, **options))
 
     initial = {parameter.path: parameter.value for parameter in chosen}
@@ -134,7 +139,7 @@ def tune(
     for parameter in chosen:
         value = values[parameter.path]
         result = result.with_room(parameter, float(value.min()), float(value.max()))
-    errors = partial(errors_at, result, observations, list(values), members, search_key)
+    errors = partial(errors_at, result, observations, list(values), members, search_key, gate)
     tuned = Tuned(
         model=result.model,
         method=result.method,

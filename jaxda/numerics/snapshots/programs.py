@@ -122,7 +122,7 @@ def _control_flow(equation: JaxprEqn, parts: list, inputs: list) -> list:
 
 
 def outline(jaxpr: Jaxpr, with_literals: bool) -> Hashable:
-    """A value that is equal for two jaxprs if they do the same, but perhaps for their `literals`."""
+    """A value that is equal for two jaxprs if they do the same, perhaps with other `literals`."""
     places = {variable: k for k, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def named(operand: Any, *where: Any) -> Hashable:
