@@ -88,16 +88,19 @@ def outside(step=in_place, **options):
 
 
 def stored(name, folder):
-    """A file that the first release wrote. Never write these again: teach the reader instead.
+    """A file that a release wrote. Never write these again: teach the reader instead.
 
     For each method, NAME.nc is the state of `unbroken`, and NAME.npy its last three smoothed means.
     result.nc is from the first three rows of the experiment in cli/test_resume.py. The others are
-    described by released/write_format_1.py.
+    described by released/write_format_1.py and write_format_2.py.
     """
     for path in Path(__file__).with_name("released").glob("*.tar.xz"):
         with tarfile.open(path) as archive:
             if name in archive.getnames():
-                (folder / name).write_bytes(archive.extractfile(name).read())
+                own = [file for file in archive if file.name.startswith(name) and file.isfile()]
+                for file in own:  # with the folder of a split state
+                    (folder / file.name).parent.mkdir(parents=True, exist_ok=True)
+                    (folder / file.name).write_bytes(archive.extractfile(file).read())
     return folder / name
 
 

@@ -2,8 +2,12 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
+
+from jaxda.io.experiment.loading import load_experiment
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -53,3 +57,27 @@ def test_what_a_users_function_builds_has_no_key_to_tune(command, tmp_path):
     code, _, err = command("tune", tmp_path / "e.toml", "--parameter", key)
     assert code == 1
     assert "half_width belongs to what my.py:taper builds" in err
+
+
+def test_an_experiments_gate_leaves_out_a_wild_value(command, tmp_path):
+    rows = (EXAMPLES / "nile.csv").read_text().splitlines()
+    rows[50] = rows[50].split(",")[0] + ",99999"
+    (tmp_path / "nile.csv").write_text("\n".join(rows))
+    (tmp_path / "e.toml").write_text((EXAMPLES / "nile.toml").read_text() + "gate = 5\n")
+    code, out, _ = command("run", tmp_path / "e.toml", "--out", tmp_path / "r.nc", "--no-figure")
+    assert code == 0
+    assert "the gate left out 1 of 100 observations" in out
+    with xr.open_dataset(tmp_path / "r.nc") as result:
+        assert np.flatnonzero(result.gated).tolist() == [49]
+        assert result["mean"].max() < 1500
+
+
+def test_a_users_method_keeps_an_argument_that_is_named_gate(tmp_path):
+    shutil.copy(EXAMPLES / "nile.csv", tmp_path)
+    (tmp_path / "my.py").write_text("import jaxda\ndef mine(gate): return jaxda.Kalman(gate)\n")
+    text = (EXAMPLES / "nile.toml").read_text().replace('"kalman"', '"my.py:mine"')
+    (tmp_path / "e.toml").write_text(text + "gate = 1.5\n")
+    experiment = load_experiment(tmp_path / "e.toml")
+    assert experiment.method.inflation == 1.5
+    assert "gate" not in experiment.options
+    assert experiment.identity["method.gate"] == 1.5

@@ -34,6 +34,21 @@ def test_a_method_exports_for_cuda_unless_it_calls_the_host(name):
         assert_exports(run)
 
 
+@pytest.mark.parametrize("name", ["EnKF", "IEnKS"])
+def test_a_record_and_a_state_can_be_arguments_of_an_exported_run(name):
+    def run(record, state=None):
+        method = METHODS[name].method
+        return da.assimilate(MODEL, record, method, **SETTINGS, resume=state, throw=False)
+
+    state = run(OBSERVATIONS[:3]).state
+    for arguments in (OBSERVATIONS,), (OBSERVATIONS[3:], state):
+        jitted = jax.jit(lambda *arguments: run(*arguments).smoothed.mean)
+        assert (
+            "callback"
+            not in jax.export.export(jitted, platforms=["cuda"])(*arguments).mlir_module()
+        )
+
+
 @pytest.mark.parametrize("name", VERBS)
 def test_the_other_smoothers_export_too(name):
     assert_exports(VERBS[name])

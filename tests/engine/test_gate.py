@@ -156,3 +156,45 @@ def test_a_series_of_directions_through_north_is_a_plain_one_turned(method):
     assert_allclose(angles.smoothed.mean, plain.smoothed.mean % 360, atol=1e-6)
     for name in ("variance", "innovation", "log_likelihoods"):
         assert_allclose(getattr(angles, name), getattr(plain, name), atol=1e-6)
+
+
+def spoiled_walk():
+    """A model whose observation noise starts 50 times too small; clean values; and wild ones."""
+    model = da.StateSpaceModel(
+        da.models.Linear(0.8, 0.1), da.observe.Identity(1.0), da.Gaussian([0.0], 1.0)
+    )
+    clean = da.simulate(model, np.arange(400), key=0)[1]
+    wild = da.Observations(clean.times, np.where(clean.times % 100 == 50, 999, clean.values[:, 0]))
+    return replace(model, observation=da.observe.Identity(0.02)), clean, wild
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["likelihood", "observation_crps"])
+def test_tuning_with_a_gate_neither_follows_wild_values_nor_gates_good_ones(loss):
+    model, clean, wild = spoiled_walk()
+
+    def tuned(record, **options):
+        found = da.tune(
+            model, record, da.Kalman(), parameters="observation.noise", loss=loss, **options
+        )
+        return found.values["model.observation.noise"]
+
+    # Each wild value counts about as much as one good value that is 1.4 deviations out.
+    assert_allclose(tuned(wild, gate=4, holdout=0), tuned(clean, holdout=0), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_infer_and_sweep_take_a_gate():
+    model, clean, wild = spoiled_walk()
+    path = "model.observation.noise"
+    modes = [
+        da.infer(model, record, da.Kalman(), parameters=path, sampler="laplace", key=0, gate=gate)
+        for record, gate in ((wild, 4), (clean, None))
+    ]
+    assert_allclose(modes[0].mode[path], modes[1].mode[path], rtol=0.05)
+    assert_allclose(modes[0].standard_errors[path], modes[1].standard_errors[path], rtol=0.1)
+    scores = da.sweep(model, wild, da.Kalman(), {path: [1.0]}, gate=4)
+    right = replace(model, observation=da.observe.Identity(1.0))
+    expected = da.assimilate(right, wild, da.Kalman(), gate=4)
+    assert_allclose(scores.log_likelihood.item(), expected.log_likelihood)
+    assert scores.gated.item() == expected.gated.sum() == 4

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
 
 import jaxda as da
+from jaxda.core.timing.timetable import timetable
 from tests.methods import METHODS, MODEL, OBSERVATIONS, SETTINGS, unbroken
 
 RECORDS = [OBSERVATIONS, OBSERVATIONS[[1, 2, 5]], OBSERVATIONS[3:4]]
@@ -136,6 +138,107 @@ def test_a_function_that_reads_the_times_is_compiled_for_those_times():
         for function in (inner, outer):
             assert function(da.Observations(times, np.zeros(3))) == sum(times)
     assert len(traces) == 2
+
+
+def test_records_have_equal_structures_in_a_way_that_is_transitive():
+    def structure(last):
+        return jax.tree.structure(da.Observations([0, 1, last], np.zeros(3)))
+
+    jax.jit(lambda record: record.times.sum())(da.Observations([0, 1, 11.5], np.zeros(3)))
+    found = [structure(last) for last in (11.5, 11.5, 12.5, 13.5)]
+    equal = np.array([[a == b for b in found] for a in found])
+    assert_array_equal(equal, np.kron(np.eye(2), np.ones((2, 2))))
+
+
+DAY = np.datetime64("2024-02-27T00:00")
+TIMES = {
+    "far from zero": (1.7e9 + np.array([0.25, 2.5, 5.0]), {}, 1.7e9),
+    "float32": (np.float32([100.1, 100.3, 101.0]), {}, None),
+    "whole": (np.array([2**40 + 1, 2**40 + 3, 2**40 + 4]), {}, 2**40),
+    "dates": (DAY + np.array([30, 45, 200], "m8[m]"), {"time_unit": "1h"}, DAY),
+    "durations": (np.array([30, 45, 200], "m8[m]"), {"time_unit": "1h"}, np.timedelta64(6, "m")),
+}
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("kind", TIMES)
+def test_the_program_plans_traced_times_as_the_host_does(kind, wide):
+    times, options, start = TIMES[kind]
+    with jax.enable_x64(wide):
+        model = replace(pendulum(), start=start)
+        rows = da.Observations(times, np.ones(3), **options)
+        later = da.Observations(times[1:], np.ones(2), **options)
+
+        def plans(rows, first, later):
+            new = timetable(model, rows.axis, None, False)
+            both = new, timetable(model, later.axis, first.axis, False)
+            return [jax.tree.leaves((t.cycles, t.seen.digits, t.refused)) for t in both]
+
+        arguments = rows, rows[:1], later
+        twice = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), arguments)
+        mapped = jax.tree.map(lambda leaf: leaf[1], jax.vmap(jax.jit(plans))(*twice))
+        for found in jax.jit(plans)(*arguments), mapped:
+            for ours, theirs in zip(*map(jax.tree.leaves, (found, plans(*arguments))), strict=True):
+                assert_allclose(ours, np.asarray(theirs, ours.dtype), rtol=1e-15)
+
+
+def test_traced_times_that_cannot_be_used_are_a_fault():
+    model = replace(pendulum(), dynamics=da.models.Linear(0.9, 0.1))
+    run = jax.jit(lambda record: da.assimilate(model, record, da.Kalman(), throw=False).status)
+    assert run(da.Observations([0.0, 1, 3], np.ones(3))).ok
+    assert "must lie on the model's steps" in run(da.Observations([0, 1, 2.5], np.ones(3))).message
+
+
+def moving_records(windows):
+    rng = np.random.default_rng(0)
+    for count, names in (14, ["u", "v"]), (8, ["v"]):
+        times, places = rng.integers(1, 2 + count // 3, count), rng.uniform(0, 5, count)
+        kinds = {"variables": rng.choice(names, count)}
+        record = da.Observations.from_points(times, places, rng.normal(size=count), **kinds)
+        yield record.in_windows(np.arange(2, times.max() + 2, 2)) if windows else record
+
+
+def fixed_windows():
+    values = np.random.default_rng(0).normal(size=(6, 12))
+    record = da.Observations(np.arange(1, 7), values, names=list("abcdefghijkl"))
+    return record.in_windows([2, 4, 6]), record[:4].in_windows([3, 4])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["moving", "moving, in windows", "fixed, in windows"])
+def test_a_stack_takes_moving_observations_and_windows(kind):
+    def step(t, x, inputs):
+        return {"u": 0.8 * jnp.roll(x["v"], 1), "v": jnp.sin(x["u"])}
+
+    moves = kind.startswith("moving")
+    model = da.StateSpaceModel(
+        da.models.Map(step, 0.1, grid=da.Grid.regular(6)),
+        da.observe.Fields(noise=0.5) if moves else da.observe.Identity(0.5),
+        da.Gaussian({"u": np.ones(6), "v": np.zeros(6)}, 1.0),
+        start=0,
+    )
+    records = list(moving_records("windows" in kind) if moves else fixed_windows())
+    stack, method = da.Observations.stack(records), da.ETKF(localization=da.GaspariCohn(2.0))
+
+    def run(record, **options):
+        return da.assimilate(model, record, method, members=8, lag=1, key=0, gate=5, **options)
+
+    for found, padded, record in zip(run(stack).unstack(), stack.unstack(), records, strict=True):
+        expected = run(record)
+        for name in "uv":
+            assert_allclose(found.smoothed.mean[name], expected.smoothed.mean[name], atol=1e-9)
+        assert_allclose(found.log_likelihoods, expected.log_likelihoods, atol=1e-9)
+        if moves:
+            assert_frame_equal(found.feedback(padded), expected.feedback(record), atol=1e-9)
+    firsts, rests = ([record[rows] for record in records] for rows in (slice(1), slice(1, None)))
+    resumed = run(da.Observations.stack(rests), resume=run(da.Observations.stack(firsts)).state)
+    assert_allclose(resumed.unstack()[0].mean["u"], run(records[0]).mean["u"][1:], atol=1e-9)
+    tuned = da.tune(
+        model, stack, method, parameters="method.inflation", members=8, key=0, steps=2, holdout=0
+    )
+    assert np.isfinite(tuned.losses).all()
+    with pytest.raises(da.InputError, match="Select its records before"):
+        jax.jit(lambda number: stack[number].values)(0)
 
 
 def test_times_that_changed_after_they_were_read_are_an_error():

@@ -16,6 +16,8 @@ MODULES = "", ".extend", ".models", ".observe", ".plot", ".scores", ".transforms
 MADE_BY_JAXDA = BaseException, dict, da.Estimate, da.Status
 # What a method's class offers to its users. The rest of it is between the method and the engine.
 OF_METHODS = "matrix", "equalize"
+OF_THE_BASE = "start", "forecast", "analyze", "prepare"
+OF_THE_BASE += "has_members", "needs_gaussian_noise", "is_serial"
 # The engine's own ways into other public classes, which no doc has ever named.
 INTERNAL = {"placed", "neighborhood", "geometry", "budget", "window", "mesh", "unchecked"}
 
@@ -39,6 +41,7 @@ def attributes(path, kind):
         names = [name for name in fields if name in taken] + [
             n for n in OF_METHODS if hasattr(kind, n)
         ]
+        names += OF_THE_BASE * (kind is da.extend.Method)
     else:
         own = (vars(base) for base in kind.__mro__ if base.__module__.startswith("jaxda"))
         names = [*fields, *(name for space in own for name in space)]

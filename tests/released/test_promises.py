@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxda as da
+from tests.engine import split_runs
 from tests.methods import stored
 from tests.released import surface
 
@@ -19,12 +20,20 @@ def test_the_public_surface_has_lost_nothing():
     assert set(released) - set(surface.lines()) == set()
 
 
-@pytest.mark.parametrize("kind", ["linear", "analog"])
+@pytest.mark.parametrize("kind", ["linear", "analog", "metric"])
 def test_a_released_fit_filters_as_it_did(kind, tmp_path):
     model = da.load_fit(stored(f"{kind}.fit.nc", tmp_path)).model
-    record = da.Observations(np.arange(60), np.sin(np.arange(60) / 3))
+    waves = np.c_[np.sin(np.arange(60) / 3), np.cos(np.arange(60) / 3)]
+    record = da.Observations(np.arange(60), waves[:, : model.initial.layout.size])
     result = da.assimilate(model, record, da.ETKF(), members=8, key=0, throw=False)
     assert_allclose(result.mean, np.load(stored(f"{kind}.fit.npy", tmp_path)), atol=1e-8)
+
+
+def test_a_released_split_state_resumes_to_the_released_answer(tmp_path):
+    pytest.importorskip("tensorstore")
+    state = da.load_checkpoint(stored("split.nc", tmp_path))
+    rest = split_runs.run(split_runs.plane(8, 4), slice(2, None), resume=state)
+    assert_allclose(split_runs.numbers(rest), np.load(stored("split.npy", tmp_path)), atol=1e-9)
 
 
 def test_a_method_of_a_users_with_a_constructor_of_its_own():
