@@ -13,24 +13,13 @@ permissions:
 jobs:
   check:
     runs-on: ubuntu-latest
-    timeout-minutes: 40
-    strategy:
-      matrix:
-        python: ["3.11", "3.13"]
+    timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: ${{ matrix.python }}
+          # The last is `python3`. The script finds the other for the newest JAX.
+          python-version: |
+            3.x
+            3.11
       - run: bash .ci/run
-
-  newest:
-    runs-on: ubuntu-latest
-    timeout-minutes: 15
-    steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
-        with:
-          python-version: "3.x"
-          check-latest: true
-      - run: bash .ci/short highest

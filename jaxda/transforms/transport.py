@@ -4,6 +4,7 @@ Each function minimises sum_ij D_ij |z_i - z_j|^2 over D >= 0 whose rows sum to 
 columns sum to 1 (Reich 2013). `states` is any ensemble pytree; `log_weights` may have any sum.
 """
 
+import importlib.util
 import math
 from typing import Any
 
@@ -135,22 +136,47 @@ def _with_unit_columns(plan: Float[Array, "M M"]) -> Float[Array, "M M"]:
 
 
 def exact_transform(states: State, log_weights: Float[Array, " M"]) -> Float[Array, "M M"]:
-    """Exact transport, by POT's network simplex. It runs on the host, through a callback."""
+    """Exact transport, by POT's network simplex or else by SciPy. It runs on the host."""
     return _network_simplex(lax.stop_gradient(_cost(states)), weights_of(log_weights))
 
 
 def _solve_on_host(cost: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    import ot  # slow to import
-
     dtype, members = cost.dtype, len(weights)
     cost, weights = np.array(cost, np.float64), np.array(weights, np.float64)
     if not (np.isfinite(cost).all() and np.isfinite(weights).all()):
         return np.full(cost.shape, np.nan, dtype)  # the loop reports the cycle and the cause
-    uniform = np.full(members, 1 / members)
-    plan, log = ot.emd(weights / weights.sum(), uniform, cost, 10**9, log=True)
+    solve = _by_pot if importlib.util.find_spec("ot") else _by_scipy
+    return np.asarray(solve(cost, members * weights / weights.sum()), dtype)
+
+
+def _by_pot(cost: np.ndarray, supplies: np.ndarray) -> np.ndarray:
+    """The cheapest plan whose rows sum to the supplies, and whose columns sum to 1."""
+    import ot  # slow to import
+
+    members = len(cost)
+    plan, log = ot.emd(supplies / members, np.full(members, 1 / members), cost, 10**9, log=True)
     if log["warning"] is not None:  # pyright: ignore
         raise JaxdaError(f"Exact transport failed: {log['warning']}")  # pyright: ignore
-    return np.asarray(members * plan, dtype)
+    return members * np.asarray(plan)
+
+
+def _by_scipy(cost: np.ndarray, supplies: np.ndarray) -> np.ndarray:
+    """The same plan by a general simplex method, which is slower but needs no further library."""
+    from scipy import optimize, sparse
+
+    ones, identity = np.ones((1, len(cost))), sparse.eye(len(cost))
+    sums = sparse.vstack([sparse.kron(identity, ones), sparse.kron(ones, identity)])
+    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    found = optimize.linprog(
+        cost.ravel() / (cost.max() or 1),
+        A_eq=sums,
+        b_eq=np.r_[supplies, ones[0]],
+        method="highs-ds",
+        options=tight | {"presolve": False},
+    )
+    if not found.success:
+        raise JaxdaError(f"Exact transport failed: {found.message}")
+    return np.maximum(found.x, 0).reshape(cost.shape)
 
 
 @jax.custom_jvp

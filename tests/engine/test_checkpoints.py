@@ -76,7 +76,7 @@ def test_a_run_resumed_from_a_file_equals_an_unbroken_one(name, path):
     assert_allclose(first.log_likelihood + later.log_likelihood, whole.log_likelihood)
 
 
-@every_method(lambda case: case.is_stored, runs=True)
+@every_method(runs=True)
 def test_a_released_checkpoint_resumes_to_the_released_answer(name, tmp_path):
     state, method = da.load_checkpoint(stored(f"{name}.half.nc", tmp_path)), METHODS[name].method
     later = da.assimilate(model_for(name), OBSERVATIONS[3:], method, lag=2, resume=state)

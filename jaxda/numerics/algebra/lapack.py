@@ -1,6 +1,6 @@
 """JAX's factorisations, made safe to `vmap` on a CPU. Use these, not `jnp.linalg`.
 
-jaxlib 0.10 spreads a batched LAPACK call over XLA's thread pool and waits for it on a thread of
+jaxlib spreads a batched LAPACK call over XLA's thread pool and waits for it on a thread of
 that same pool. Once there are as many such calls at a time as cores, the process hangs for good:
 on two cores, a vmapped EnKF does. So under `vmap` these functions take their matrices one at a
 time on a CPU, and stay batched elsewhere. It takes a primitive to do that and keep `grad`.
