@@ -30,10 +30,10 @@ class Context:
     cycle: Cycle
     inputs: Inputs  # the covariates that hold over the interval
     shifts: Float[Array, "M p"] | None = None  # see `Problem.evidence`
-    # For a belief that holds only some of the state's entries: the evidence of the whole members.
-    given: Evidence | None = None
     # From the space in which bounded variables are analysed, back to the model's.
     restore: Callable[[Float[Array, "count n"]], Float[Array, "count n"]] = lambda states: states
+    # For a belief that holds only some of the state's entries: the evidence of the whole members.
+    given: Evidence | None = None
 
     @staticmethod
     def of_evidence(key: PRNGKeyArray, evidence: Evidence) -> "Context":

@@ -28,7 +28,7 @@ def arguments(path, function):
         if p.kind == p.VAR_KEYWORD:
             continue
         yield f"{path}({p.name}=)" if p.kind == p.KEYWORD_ONLY else f"{path}({p.name} at {place})"
-        if p.default is not p.empty:
+        if p.default is not p.empty and not inspect.isfunction(p.default):
             yield f"{path}({p.name}={p.default!r})"
 
 

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import ot
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
@@ -13,7 +12,7 @@ from jaxda import transforms
 from jaxda.transforms.apply import as_matrix
 from jaxda.transforms.correction import variance_correction
 from jaxda.transforms.moment_matching import nearest_moment_transform, scalar_moment_transform
-from jaxda.transforms.transport import debiased_transform
+from jaxda.transforms.transport import _by_pot, _by_scipy, debiased_transform
 from tests.exact import finite_difference
 
 M = 12
@@ -85,6 +84,7 @@ def test_without_the_correction_the_spread_is_too_small():
 
 @pytest.mark.parametrize(("epsilon", "log_domain"), [(1 / 40, False), (1 / 500, True)])
 def test_sinkhorn_agrees_with_pot(epsilon, log_domain):
+    ot = pytest.importorskip("ot")
     states, weights, log_weights = case(1, "even")
     cost = ot.dist(states)
     peer = ot.sinkhorn(
@@ -92,6 +92,14 @@ def test_sinkhorn_agrees_with_pot(epsilon, log_domain):
     )
     plan, _ = sinkhorn(states, log_weights, epsilon, tolerance=1e-7, log_domain=log_domain)
     assert_allclose(plan, M * peer, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["even", "skewed", "zeros", "one near 1"])
+def test_scipy_finds_the_plan_that_pot_finds(kind):
+    ot = pytest.importorskip("ot")
+    states, weights, _ = case(0, kind)
+    cost = ot.dist(states)
+    assert_allclose(_by_scipy(cost, M * weights), _by_pot(cost, M * weights), atol=1e-9)
 
 
 def test_sorting_is_exact_transport():
@@ -139,6 +147,7 @@ def test_the_optimal_rotation_moves_the_members_least():
 
 
 def test_the_debiased_plan_agrees_with_pot_where_a_float32_kernel_would_underflow():
+    ot = pytest.importorskip("ot")
     members = 450  # epsilon is 1/120
     states = (
         np.random.default_rng(0).normal(size=(members, 2)) + 40 * (np.arange(members) % 2)[:, None]

@@ -1,7 +1,7 @@
 """Check a calibration's arguments, and take its steps."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -35,6 +35,7 @@ from jaxda.learn.calibration.update import Reach, Runs, Target, survivors, updat
 from jaxda.localization.neighborhoods import placed
 from jaxda.localization.tapers import Taper
 from jaxda.models import Map
+from jaxda.numerics.snapshots.snapshot import snapshot
 from jaxda.numerics.trees import cast_floats, is_traced
 from jaxda.observe import Identity
 
@@ -95,8 +96,14 @@ def calibrate(
     elif workers > 1:
         raise InputError("workers share an external model's runs: pass external=True as well.")
     else:
-        traced = TracedForward(forward, prior.layout, shape, axes)
-        runs = _compiled(traced, target, members, method.powers(), key)
+        traced = TracedForward(function("forward", forward), prior.layout, shape, axes)
+        runs = _compiled(
+            *snapshot(traced, TracedForward.__call__, members),
+            target,
+            members,
+            method.powers(),
+            key,
+        )
 
     if throw and is_traced(runs):
         runs = eqx.error_if(runs, _too_few(runs.failed).any(), f"{_TOO_FEW}. {_REMEDY}")
@@ -184,7 +191,12 @@ def _moved(target: Target, runs: Runs, power: Array, key: PRNGKeyArray) -> Float
 
 @eqx.filter_jit
 def _compiled(
-    forward: TracedForward, target: Target, members: Array, powers: Array, key: PRNGKeyArray
+    forward: TracedForward,
+    reads: Hashable,  # see `snapshot`
+    target: Target,
+    members: Array,
+    powers: Array,
+    key: PRNGKeyArray,
 ) -> Runs:
     """The last runs, with the failures and the misfits of every round."""
 

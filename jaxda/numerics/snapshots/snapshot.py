@@ -162,6 +162,11 @@ class _Snapshot(eqx.Module):
             # A call that fails is left to the run, which says what is wrong with it.
             with suppress(Exception):
                 traced, result = signature.trace(lambda given, named: function(*given, **named))
+                if not all(
+                    _is_blank(leaf) or isinstance(leaf, str | int) for leaf in result.leaves
+                ):
+                    # JAX cannot see into this result. A new wrapper is at least compiled anew.
+                    return _Snapshot(functools.partial(function.func), calls)
                 constants = [x if isinstance(x, jax.Array) else np.array(x) for x in traced.consts]
                 jaxpr, vectors = traced.jaxpr.replace(constvars=traced.jaxpr.constvars), {}
                 for literal in literals(jaxpr):
