@@ -237,9 +237,9 @@ def _run_on_host(
 ) -> _Outcome:
     """`_run`, with all that depends on the record's length done in NumPy."""
     wanted = extent.new + extent.revised
-    carry, records, window, *facts = run_in_chunks(run, start, bar, slides, wanted)
+    carry, records, window, noises, prior = run_in_chunks(run, start, bar, slides, wanted)
     with np.errstate(all="ignore"):
-        status = with_doubts(status_of(records), run, records, *facts)
+        status = with_doubts(status_of(records), run, records, noises, prior)
     records, revised = _at_own_times(run, records, window, extent, step_rows)
     return jax.device_put(_Outcome(carry, records, revised, status), may_alias=True)
 

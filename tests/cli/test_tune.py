@@ -61,8 +61,8 @@ def test_what_a_users_function_builds_has_no_key_to_tune(command, tmp_path):
 
 def test_an_experiments_gate_leaves_out_a_wild_value(command, tmp_path):
     rows = (EXAMPLES / "nile.csv").read_text().splitlines()
-    rows[50] = rows[50].split(",")[0] + ",99999"
-    (tmp_path / "nile.csv").write_text("\n".join(rows))
+    rows[50] = rows[50].split(",")[0] + ",7350"
+    (tmp_path / "nile.csv").write_text("\n".join([*rows, ""]))
     (tmp_path / "e.toml").write_text((EXAMPLES / "nile.toml").read_text() + "gate = 5\n")
     code, out, _ = command("run", tmp_path / "e.toml", "--out", tmp_path / "r.nc", "--no-figure")
     assert code == 0

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import eval_context
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
@@ -51,9 +52,10 @@ def checked_when_split(model: StateSpaceModel, cycles: Cycle, layout: Layout) ->
         )
         return cycles
     hidden = is_traced((model, cycles))
-    with nullcontext() if hidden else jax.core.eval_context():
+    with nullcontext() if hidden else eval_context():
         first = jax.tree.map(lambda leaf: leaf[:1], replace(cycles, stepping=ONE_STEP))
-        agrees = _agrees(*jax.tree.map(_constant, (model, first)), layout, members)
+        model, first = jax.tree.map(_constant, (model, first))
+        agrees = _agrees(model, first, layout, members)
     return replace(cycles, step_size=after_check(_refuse_unless, agrees, cycles.step_size))
 
 
@@ -103,8 +105,8 @@ def _refuse_unless(agrees: Any) -> np.ndarray:
     if not agrees.all():
         part = "observation operator" if agrees[..., 0].all() else "model's step"
         raise InputError(
-            f"The {part} gives other values on a split state than on a whole one: jaxlib "
-            f"{jax.lib.__version__} divides it among the devices wrongly. Upgrade JAX, which may "
+            f"The {part} gives other values on a split state than on a whole one: JAX "
+            f"{jax.__version__} divides it among the devices wrongly. Upgrade JAX, which may "
             "need a newer Python. Or, where it writes into part of an array with .at[].set or "
             "dynamic_update_slice, use jnp.roll, jnp.pad or jnp.concatenate. Or divide only the "
             'members, with devices="all".'

@@ -171,7 +171,7 @@ def _smoothed_by_links(
 
 
 @eqx.filter_jit
-def _backwards(run: Assimilator, later: Any, links: Any, count: Int[Array, ""]) -> tuple:
+def _backwards(run: Assimilator, later: Any, links: Any, count: Any) -> tuple:
     def body(later: Any, link: Any) -> tuple[Any, Marginal]:
         later = step_back(later, link)
         return later, smoothed_by(link, *later).kept(run.save, run.model.initial.layout)

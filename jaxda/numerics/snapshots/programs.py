@@ -30,7 +30,7 @@ _QUICK_POWERS = (-1, 0.5, 2, 3)
 _DEEPEST_CLOSURE = 4
 
 
-def literals(jaxpr: Jaxpr) -> Iterator[Literal]:
+def literals(jaxpr: Jaxpr) -> Iterator[Any]:
     """The literals that become arguments, in the order in which `evaluate` takes them."""
     for equation in jaxpr.eqns:
         yield from (x for place, x in enumerate(equation.invars) if _is_free(x, equation, place))
@@ -75,7 +75,8 @@ def evaluate(jaxpr: Jaxpr, constants: Sequence, values: Iterator[Array], *argume
             parts = [functools.partial(_run_body, *pair) for pair in zip(bodies, own, strict=True)]
             outputs = _control_flow(equation, parts, inputs)
         else:
-            ins, outs = ([Var(x.aval) for x in xs] for xs in (equation.invars, equation.outvars))
+            ins: Any = [Var(x.aval) for x in equation.invars]
+            outs = [Var(x.aval) for x in equation.outvars]
             alone = [equation.replace(invars=ins, outvars=outs)]
             alone = jaxpr.replace(constvars=[], invars=ins, outvars=outs, eqns=alone)
             outputs = eval_jaxpr(alone, [], *inputs)

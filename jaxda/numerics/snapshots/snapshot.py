@@ -170,7 +170,7 @@ class _Snapshot(eqx.Module):
                 constants = [x if isinstance(x, jax.Array) else np.array(x) for x in traced.consts]
                 jaxpr, vectors = traced.jaxpr.replace(constvars=traced.jaxpr.constvars), {}
                 for literal in literals(jaxpr):
-                    vectors.setdefault(str(literal.aval.dtype), []).append(literal.val)  # pyright: ignore
+                    vectors.setdefault(str(literal.aval.dtype), []).append(literal.val)
                 programs.append(_Program(signature, result, outline(jaxpr, False), jaxpr))
                 numbers.append((constants, {k: np.array(v, k) for k, v in vectors.items()}))
         return _Snapshot(function.func, calls, tuple(programs), Uncast(numbers))
@@ -181,7 +181,7 @@ class _Snapshot(eqx.Module):
         for program, (constants, vectors) in zip(self.programs, self.numbers.tree, strict=True):
             if program.arguments == signature:
                 rows = {kind: iter(jnp.asarray(vector)) for kind, vector in vectors.items()}
-                values = (next(rows[str(x.aval.dtype)]) for x in literals(program.jaxpr))  # pyright: ignore
+                values = (next(rows[str(x.aval.dtype)]) for x in literals(program.jaxpr))
                 outputs = evaluate(program.jaxpr, constants, values, *_arrays_in((given, named)))
                 return program.result.filled(iter(outputs))
         return self.function(*given, **named)
