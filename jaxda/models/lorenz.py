@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxda.core import Grid, Inputs, Layout, Scalar, State
@@ -87,5 +88,6 @@ class Lorenz96(DifferentialEquation):
 
     def tendency(self, t: Scalar, x: Float[Array, " dim"], inputs: Inputs) -> Float[Array, " dim"]:
         check_vector("Lorenz96", x, self.dim)
-        ring = jnp.concatenate([x[-2:], x, x[:1]])
-        return (ring[3:] - ring[:-3]) * ring[1:-2] - x + self.forcing
+        # One padded copy is quicker than three rolls, into which XLA would otherwise turn it.
+        ring = lax.optimization_barrier(jnp.concatenate([x[-2:], x, x[:1]]))
+        return (ring[3:] - ring[:-3]) * ring[1:-2] - ring[2:-1] + self.forcing

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxda.core import State
 from jaxda.core.ensemble import center
 from jaxda.numerics.algebra.linalg import full_precision
+from jaxda.numerics.fusion import kept
 
 
 class LowRankTransform(NamedTuple):
@@ -43,6 +44,7 @@ def apply_transform(transform: Transform, ensemble: State) -> State:
             if transform.shift is not None:
                 increments += (transform.shift @ anomalies)[None]
             return leaf + increments.reshape(leaf.shape)
-        return (mean[None] + transform.T @ anomalies).reshape(leaf.shape)
+        # A product that has to transpose its first factor takes a slower kernel.
+        return (mean[None] + kept(transform.T) @ anomalies).reshape(leaf.shape)
 
     return jax.tree.map(apply, ensemble)

@@ -15,6 +15,7 @@ from jaxda.core.grids.blocks import flat_sample
 from jaxda.engine.beliefs.belief import Belief, Marginal, Window
 from jaxda.engine.beliefs.member_steps import Native, Step, coupled_step, initial_native, observing
 from jaxda.engine.context import Context
+from jaxda.numerics.fusion import kept
 from jaxda.numerics.trees import all_finite
 
 
@@ -137,12 +138,14 @@ class EnsembleBelief(Belief):
                 cycle.steps,
                 (self.members, carry),
             )
-            recent = members[:, None]
+            # Each reader of the forecast would otherwise repeat the end of the last step.
+            recent = kept(members)[:, None]
         trajectories = jnp.concatenate([self.window()[:, 1:], recent], axis=1)
         return replace(self, trajectories=trajectories), carry
 
     def is_finite(self) -> Bool[Array, ""]:
-        return all_finite(self.members)
+        # The analysis needs this sum too, and it is finite only if all its terms are.
+        return all_finite(jnp.sum(self.members, axis=0))
 
 
 def _extend(

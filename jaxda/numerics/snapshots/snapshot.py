@@ -8,7 +8,7 @@ takes far less time than compiling.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
@@ -62,13 +62,11 @@ def snapshot(tree: Tree, exercise: Callable[..., Any], *examples: Any) -> tuple[
 
 def holds_user_code(part: Any) -> bool:
     """Whether a function or a class in it, not yet in a snapshot, is from outside the libraries."""
-    if isinstance(part, _Snapshot) or eqx.is_array_like(part) or isinstance(part, str | None):
-        return False
     if isinstance(part, functools.partial):
         return holds_user_code((part.func, part.args, part.keywords))
-    if isinstance(part, list | tuple | Mapping) and not callable(part):
-        return any(map(holds_user_code, part.values() if isinstance(part, Mapping) else part))
-    if not (dataclasses.is_dataclass(part) or callable(part)):
+    if isinstance(part, list | tuple | dict) and not callable(part):
+        return any(map(holds_user_code, part.values() if isinstance(part, dict) else part))
+    if not (dataclasses.is_dataclass(part) or callable(part)) or type(part) is _Snapshot:
         return False
     if str(getattr(part, "__module__", "numpy")).partition(".")[0] not in _LIBRARIES:
         return True
