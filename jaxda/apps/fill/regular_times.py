@@ -63,8 +63,10 @@ def regular_grid(series: Series, every: str | None) -> Regular:
     if not is_local:
         return grid_of(series)
     grid = grid_of(replace(series, times=local))
-    if series.zone is None:  # each step has the offset of its first row, or of the next one
-        rows = np.minimum(np.searchsorted(grid.steps, np.arange(len(grid.times))), len(local) - 1)
+    if series.zone is None:  # each step has the offset of its first row, or of the row before
+        steps = np.arange(len(grid.times))
+        rows = np.searchsorted(grid.steps, steps)
+        rows -= grid.steps[rows] != steps
         utc = grid.times - series.offsets[rows]
     else:
         summer = np.ones(len(grid.times), bool)
