@@ -82,6 +82,7 @@ nav:
   - Guides:
       - Assimilate:
           - guides/analyze.md
+          - guides/model-files.md
           - guides/running.md
           - guides/scores.md
           - guides/networks.md

@@ -8,7 +8,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from jaxda import __version__
-from jaxda.cli import analyze, demo, example, fill, flow, reproduce, run, tune
+from jaxda.cli import analyze, demo, example, fill, flow, inspect, reproduce, run, tune
 from jaxda.errors import AssimilationWarning, JaxdaError
 
 
@@ -36,6 +36,7 @@ _command = app.command(cls=_Command)
 _command(demo.demo)
 _command(example.example)
 _command(analyze.analyze)
+_command(inspect.inspect)
 _command(run.run)
 _command(tune.tune)
 _command(fill.fill)

@@ -1,12 +1,11 @@
 """`jaxda analyze`: one analysis of an ensemble in netCDF by a table of reports."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxda.cli import reading, runtime
+from jaxda.cli import model_files, reading, runtime
 from jaxda.cli.figures import FigurePath, NoFigure, figure_path, write_figure
 from jaxda.errors import InputError
 
@@ -19,7 +18,9 @@ Method = Literal["ETKF", "LETKF", "EnKF", "DEnKF", "EnKFN", "EAKF", "ETPF", "NET
 def analyze(
     prior: Annotated[
         list[Path],
-        typer.Argument(metavar="PRIOR...", help="One netCDF file, or one for each member."),
+        typer.Argument(
+            metavar="PRIOR...", help="One netCDF or GRIB file, or those of every member."
+        ),
     ],
     observations: Annotated[
         Path, typer.Option(help="A table with lat, lon, variable, value and error.")
@@ -61,7 +62,15 @@ def analyze(
     angle: Annotated[
         list[str] | None, typer.Option(help="A variable that is an angle in degrees.")
     ] = None,
-    member_dim: Annotated[str | None, typer.Option(help="The dimension of the members.")] = None,
+    member_dim: model_files.MemberDim = None,
+    layout: model_files.Layout = None,
+    grid: model_files.Grid = None,
+    state: model_files.State = None,
+    bounds: model_files.Bounds = None,
+    time: model_files.Time = None,
+    window: Annotated[
+        str | None, typer.Option(help="Leave out reports further than this from the prior's time.")
+    ] = None,
     figure: FigurePath = None,
     no_figure: NoFigure = False,
     seed: runtime.Seed = 0,
@@ -90,18 +99,18 @@ def analyze(
         settings["relaxation"] = relaxation
     chosen = getattr(da, "ETKF" if method == "LETKF" else method)(**settings)
     table: Any = {"missing": missing, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    try:
-        with reading.hints_as_flags():
-            analysis = da.analyze(
-                *(prior, observations, chosen),
-                **{"gate": gate, "thin": thin, "average": average, "angles": angle},
-                **{"member_dim": member_dim, "out": out, "key": seed, "separator": separator},
-                **table,
-                progress=runtime.is_watched(),
-            )
-    except InputError as error:
-        raise InputError(re.sub(r"\bmember_dim\b", "--member-dim", str(error))) from None
+    table |= {"separator": separator}
+    meaning: Any = {"member_dim": member_dim, "layout": layout, "grid": grid, "state": state}
+    meaning |= {"bounds": model_files.bounds_of(bounds), "time": time, "window": window}
+    with model_files.hints_as_flags(), reading.hints_as_flags():
+        analysis = da.analyze(
+            *(prior, observations, chosen),
+            **{"gate": gate, "thin": thin, "average": average, "angles": angle},
+            **{"out": out, "key": seed, **meaning, **table},
+            progress=runtime.is_watched(),
+        )
 
+    print("\n".join(analysis.description))
     for note in analysis.notes:
         print(f"note: {note}")
     _print_summary(analysis.summary)

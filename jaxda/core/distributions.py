@@ -124,16 +124,19 @@ class Samples(Distribution):
 
     An xarray Dataset with a member dimension, which `member_dim` may name, is an ensemble too. The
     model then sees a dict of its variables, and has its grid. NaN in every member is land: the
-    model sees 0 there, and the results hold NaN.
+    model sees 0 there, and the results hold NaN. The dataset is understood as by `analyze`, whose
+    `layout` and `grid` it takes.
     """
 
     ensemble: State
     _labels: Labels | None = eqx.field(static=True)
 
-    def __init__(self, ensemble: Any, *, member_dim: str | None = None) -> None:
+    def __init__(
+        self, ensemble: Any, *, member_dim: str | None = None, layout: Any = None, grid: Any = None
+    ) -> None:
         self._labels = None
-        if is_labelled(ensemble) or member_dim is not None:
-            self._labels, ensemble = Labels.of(ensemble, True, member_dim)
+        if is_labelled(ensemble) or any(x is not None for x in (member_dim, layout, grid)):
+            self._labels, ensemble = Labels.of(ensemble, True, member_dim, layout, grid)
         ensemble = members_aligned("ensemble", ensemble)
         self._axes = self._labels.axes() if self._labels else less_leading(tree_axes(ensemble))
         self.ensemble = real_tree("ensemble", ensemble)

@@ -13,7 +13,7 @@ from jaxda.errors import InputError
 
 
 @contextmanager
-def open_raw(path: Path, unpacked: bytes | None = None) -> Iterator[xr.Dataset]:
+def open_raw(path: Path, unpacked: bytes | None = None, group: str = "") -> Iterator[xr.Dataset]:
     """`unpacked` is the content of a compressed file. Any other is read a variable at a time."""
     try:
         with netCDF4.Dataset(path, memory=unpacked) as file:
@@ -22,7 +22,7 @@ def open_raw(path: Path, unpacked: bytes | None = None) -> Iterator[xr.Dataset]:
                 size = sum(v.size * np.dtype(v.dtype).itemsize for v in file.variables.values())
                 if size > path.stat().st_size:
                     raise OSError("it is cut short")
-            yield xr.open_dataset(NetCDF4DataStore(file), decode_cf=False)
+            yield xr.open_dataset(NetCDF4DataStore(file[group] if group else file), decode_cf=False)
     except (OSError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path} is a damaged netCDF file: {reason}.") from None

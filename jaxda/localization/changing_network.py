@@ -95,7 +95,8 @@ def at_network(taper: Taper, model: StateSpaceModel, network: Network | Sampling
     own, count = jnp.asarray(sites.positions, network.positions.dtype), found.indices.shape[1]
     sites = sites._replace(positions=own)
     if isinstance(network, Sampling):
-        seen = Places(jnp.asarray(network.positions), network.heights, network.kinds)
+        heights = network.heights_in(rules.vertical)
+        seen = Places(jnp.asarray(network.positions), heights, network.kinds)
     elif rules.is_detailed:
         raise InputError(
             "Localisation in the vertical or between variables needs each observation's variable: "

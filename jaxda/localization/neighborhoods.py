@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxda.core import Grid, StateSpaceModel
-from jaxda.core.grids.fields import surface_of
 from jaxda.core.grids.sphere import Sphere, embedded, is_on_earth
 from jaxda.core.grids.state_space import fields_of
 from jaxda.errors import AssimilationWarning, InputError
@@ -127,14 +126,14 @@ def _observed_places(
     taper: Taper, model: StateSpaceModel, grid: Grid, rules: Rules, columns: int
 ) -> Places:
     """An operator that reads single entries hands on their heights and variables as well."""
-    axes, surface = grid.positions.shape[1], surface_of(rules.fields)
+    axes = grid.positions.shape[1]
     entries = np.full((model.initial.layout.size, axes + 2), np.nan)
     for number, field in enumerate(rules.fields):
         own = field.entries()
         entries[own, -1] = number
         if field.mesh is not None:
             entries[own, :axes] = field.mesh.positions
-            entries[own, axes] = field.heights(surface)[:, None]
+            entries[own, axes] = np.nan if field.held else rules.heights(field)
     given, detailed = taper.geometry.observation_positions, rules.is_detailed
     table = model.observation.locate(entries if detailed else entries[:, :axes])
     if given is not None and not (detailed and getattr(table, "shape", ()) == (columns, axes + 2)):

@@ -14,12 +14,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxda.core import Grid
-from jaxda.core.grids.fields import Field, surface_of
-from jaxda.core.grids.sampling import check_known
+from jaxda.core.grids.fields import Field
+from jaxda.core.grids.meaning import Meaning, meaning_of
+from jaxda.core.grids.report_types import check_known, type_names
 from jaxda.core.grids.sphere import Sphere
+from jaxda.core.grids.vertical import heights_of, kinds_of
 from jaxda.errors import InputError
 from jaxda.localization.tapers import Taper
 from jaxda.localization.widths import Couplings
+from jaxda.numerics.host_array import HostArray
 
 _EXAMPLES = {"pressure": '"0.4lnp"', "length": '"2km"', "other": "a number of them, such as 3"}
 
@@ -33,10 +36,13 @@ class Places(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """The slabs on one mesh that share a site in each column: their fields, and their numbers."""
+    """The slabs on one mesh that share a site in each column: their fields, and their numbers.
+
+    There is a height for each column, or one for them all.
+    """
 
     mesh: Grid
-    height: float
+    heights: np.ndarray
     kind: int
     slabs: list[tuple[Field, np.ndarray]]
 
@@ -50,26 +56,31 @@ class Sites(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """All that decides the sites, with the names of the variables and then of the other types."""
+    """All that decides the sites, with the names of the variables and then of the other types.
+
+    `vertical` is the kind of height in which vertical distances are measured, if they count.
+    """
 
     fields: tuple[Field, ...]
     names: tuple[str, ...]
-    by_level: bool
+    vertical: str | None
     variables: Couplings | None
+    meaning: Meaning
 
     @staticmethod
     def of(taper: Taper, grid: Grid, fields: Sequence[Field], types: Sequence[str]) -> "Rules":
         _check_units(taper, grid, fields)
-        names = tuple(dict.fromkeys([*(field.name for field in fields), *types]))
+        meaning = meaning_of(grid)
+        names = tuple(type_names(fields, meaning, types))
         variables = taper.geometry.variables
         for kind, targets in variables or ():
             check_known("The taper's variables name", [kind, *dict(targets)], names)
-        return Rules(tuple(fields), names, taper.geometry.vertical is not None, variables)
+        return Rules(tuple(fields), names, _vertical_kind(taper, fields), variables, meaning)
 
     @property
     def is_detailed(self) -> bool:
         """Whether a weight depends on more than the horizontal distance."""
-        return self.by_level or self.variables is not None
+        return self.vertical is not None or self.variables is not None
 
     @property
     def couplings(self) -> np.ndarray:
@@ -86,20 +97,32 @@ class Rules(NamedTuple):
         """The fields with no position, less those that no observation of the others may update."""
         free = np.array([field.mesh is None for field in self.fields])
         reached = np.delete(self.couplings, np.flatnonzero(free), axis=0).sum(axis=0)
-        return [field for k, field in enumerate(self.fields) if free[k] and reached[k]]
+        return [
+            field
+            for k, field in enumerate(self.fields)
+            if free[k] and reached[k] and not field.held
+        ]
+
+    def heights(self, field: Field) -> np.ndarray:
+        """Those of a field's entries, as (slabs, columns), with one column if all are alike."""
+        if self.vertical is None:
+            return np.full((field.slabs, 1), math.nan)
+        return heights_of(field, self.fields, self.meaning, self.vertical)
 
     def layers(self) -> list[Layer]:
-        surface, table, found = surface_of(self.fields), self.couplings, {}
+        table, found = self.couplings, {}
         for number, field in enumerate(self.fields):
-            if field.mesh is None:
+            if field.mesh is None or field.held:
                 continue
             kind = int((table == table[:, number, None]).all(axis=0).argmax())
-            heights = field.heights(surface) if self.by_level else np.full(field.slabs, math.nan)
-            distinct, which = np.unique(heights, return_inverse=True)
-            for k, height in enumerate(distinct.tolist()):
-                key = field.mesh, repr(height), kind
-                layer = found.setdefault(key, Layer(field.mesh, height, kind, []))
-                layer.slabs.append((field, np.flatnonzero(which == k)))
+            slabs: dict[HostArray, list[int]] = {}
+            for slab, heights in enumerate(self.heights(field)):
+                slabs.setdefault(HostArray(heights + 0.0), []).append(slab)
+            for heights, own in slabs.items():
+                layer = Layer(field.mesh, heights.values, kind, [])
+                found.setdefault((field.mesh, heights, kind), layer).slabs.append(
+                    (field, np.array(own))
+                )
         return list(found.values())
 
 
@@ -115,16 +138,27 @@ def _check_units(taper: Taper, grid: Grid, fields: Sequence[Field]) -> None:
             "half_width has a unit, but the grid's positions have none. Give a plain number, or a "
             "grid from Grid.sphere or Grid.from_xarray."
         )
-    if geometry.vertical is None:
-        return
-    axes = {field.levels.kind: field.levels.name for field in fields if field.levels}
-    if len(axes) != 1:
-        has = " and ".join(map(repr, axes.values())) or "none"
+
+
+def _vertical_kind(taper: Taper, fields: Sequence[Field]) -> str | None:
+    """The kind of height that the taper's unit is for, which all the state's levels must have."""
+    if (vertical := taper.geometry.vertical) is None:
+        return None
+    every = list(dict.fromkeys(field.levels for field in fields if field.levels and not field.held))
+    axes = [axis for axis in every if not axis.is_surface] or every
+    # A plain number is in the axis's own values, except that a length needs its unit.
+    kind = vertical.kind or (axes[0].kind if axes and axes[0].kind != "length" else "other")
+    if axes and all(kind in kinds_of(axis) for axis in axes):
+        return kind
+    shared = set.intersection(*map(kinds_of, axes)) if axes else set()
+    if not shared:
+        has = " and ".join(dict.fromkeys(repr(axis.name) for axis in axes)) or "none"
         raise InputError(f"vertical needs levels of one kind, but the state has {has}.")
-    ((kind, name),) = axes.items()
-    if geometry.vertical.kind != kind and (geometry.vertical.kind or kind == "length"):
-        what = "have no unit of length or pressure" if kind == "other" else f"are of {kind}"
-        raise InputError(f"The levels {name!r} {what}, so give vertical as {_EXAMPLES[kind]}.")
+    kinds = [own for own in _EXAMPLES if own in shared]
+    what = "have no unit of length or pressure" if kinds == ["other"] else f"are of {kinds[0]}"
+    examples = " or ".join(_EXAMPLES[own] for own in kinds)
+    message = f"The levels {axes[0].name!r} {what}, so give vertical as {examples}."
+    raise InputError(f"{message} {axes[0].lacks}".strip())
 
 
 @lru_cache(maxsize=4)
@@ -132,14 +166,18 @@ def sites_of(grid: Grid, rules: Rules) -> Sites:
     layers, size = rules.layers(), sum(field.size for field in rules.fields)
     tables, places = [], []
     free = [field.entries().ravel() for field in rules.parameters]
-    for mesh, height, kind, slabs in layers:
+    for mesh, heights, kind, slabs in layers:
         entries = [np.where(f.is_land(), size, f.entries())[rows] for f, rows in slabs]
         table, nowhere = np.vstack(entries).T, np.isnan(mesh.positions).any(axis=1)
         free.append(table[nowhere][table[nowhere] < size])
         kept = ~nowhere & (table < size).any(axis=1)
         tables.append(table[kept])
         places.append(
-            (mesh.positions[kept], np.full(kept.sum(), height), np.full(kept.sum(), kind))
+            (
+                mesh.positions[kept],
+                np.broadcast_to(heights, kept.shape)[kept],
+                np.full(kept.sum(), kind),
+            )
         )
     width = max(table.shape[1] for table in tables)
     owned = np.vstack(

@@ -12,12 +12,14 @@ from jaxda.core import Covariance, Observations, StateSpaceModel
 from jaxda.core.grids.details import Details
 from jaxda.core.grids.fields import Field
 from jaxda.core.grids.network import Network, check_dimensions, plan_network
-from jaxda.core.grids.sampling import UNNAMED, Sampling, plan_sampling
+from jaxda.core.grids.planning import Places, plan_sampling
+from jaxda.core.grids.report_types import to_state_units
+from jaxda.core.grids.sampling import UNNAMED, Sampling
 from jaxda.core.grids.sphere import Sphere
 from jaxda.core.grids.state_space import fields_of, periods_seen
 from jaxda.core.observer import GaussianObserver
 from jaxda.core.problem import WINDOW_METHODS
-from jaxda.core.results.feedback import FEWEST_TO_JUDGE, MISPLACED, Flag
+from jaxda.core.results.feedback import FEWEST_TO_JUDGE, MISPLACED, Flag, first_flag
 from jaxda.errors import AssimilationWarning, InputError
 from jaxda.numerics.trees import first_row, is_traced, with_fields
 from jaxda.observe.fields import Fields
@@ -101,20 +103,24 @@ def _sampling(
 ) -> Sampling:
     assert record.positions is not None
     shape, observer = record.values.shape, model.observation
+    names, positions = details.variables.ravel(), record.positions.reshape(math.prod(shape), -1)
     sampling = plan_sampling(
         model.grid(),
         fields,
-        details.variables.ravel(),
-        record.positions.reshape(math.prod(shape), -1),
-        details.levels.ravel(),
+        Places(names, positions, details.all_levels),
         dict(getattr(observer, "operators", ())),
         dict(getattr(observer, "angles", ())),
-        details.level_units,
         first_row(record.inputs),
     )
     flags = np.where(sampling.flags == Flag.USED, details.flags.ravel(), sampling.flags)
+    scales, offsets = to_state_units(sampling.types, names, details.units.ravel(), []).T
+    flags = first_flag(flags, (np.isnan(scales), Flag.WRONG_UNIT))
     sampling = with_fields(sampling, flags=flags, sites=sampling.sites.astype(np.int32))
-    _warn_of_misplaced(details.variables.ravel(), record.positions, flags)
+    if ((scales != 1) | (offsets != 0)).any():
+        # The record keeps its own units, so the predictions are converted to them.
+        scales, offsets = np.nan_to_num(scales, nan=1.0), np.nan_to_num(offsets)
+        sampling = with_fields(sampling, conversions=np.c_[1 / scales, -offsets / scales])
+    _warn_of_misplaced(names, record.positions, flags)
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), sampling)
 
 

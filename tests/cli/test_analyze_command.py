@@ -119,7 +119,7 @@ def test_an_interrupted_run_leaves_every_file_whole(command, monkeypatch):
         Path(name).write_text("earlier")
     before = {path: path.read_bytes() for path in Path().iterdir()}
 
-    def interrupt(part, start, stacks, draft):
+    def interrupt(parts, stacks, bounds, draft):
         draft.write_text("half")
         raise KeyboardInterrupt
 

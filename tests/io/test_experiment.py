@@ -48,6 +48,17 @@ def test_a_part_is_a_table_and_run_keys_do_not_reach_the_constructor(load):
     assert experiment.options == {"key": 0, "members": 9, "save": ["ensemble"], "lag_steps": 3}
 
 
+def test_bounds_keep_the_members_within_them(load):
+    def members(bounds):
+        experiment = load(method=f'name = "etkf"\nmembers = 20\n{bounds}')
+        problem = experiment.model, experiment.observations, experiment.method
+        return da.assimilate(*problem, **experiment.options, save="ensemble").ensemble
+
+    assert members("").max() > 1 >= members("[bounds]\nhigh = 1").max()
+    with pytest.raises(da.InputError, match=r"\[bounds\] low must be below high"):
+        members("[bounds]\nlow = 2\nhigh = 1")
+
+
 def test_a_hybrid_holds_its_stages_as_tables(load):
     method = load(
         method='name = "hybrid"\nalpha = 0.3\n[method.first]\nname = "etpf"\nsecond_order = false\n'

@@ -69,7 +69,8 @@ class Analysis:
             report less analysis, for the used rows and the passive ones; and the error as it was
             given and as Desroziers' method estimates it.
         files: what was written: the ensemble's files, and then the feedback.
-        notes: what was assumed or skipped in reading the table.
+        notes: what was assumed or skipped in reading the prior and the table.
+        description: a few lines on what was understood of the prior.
     """
 
     feedback: pd.DataFrame = field(repr=False)
@@ -77,6 +78,7 @@ class Analysis:
     files: tuple[Path, ...]
     notes: tuple[str, ...]
     _workings: Workings = field(repr=False)
+    description: tuple[str, ...] = field(default=(), repr=False)
 
     @cached_property
     def ensemble(self) -> xr.Dataset:
@@ -89,14 +91,14 @@ class Analysis:
 
         own = self._workings
         kinds = own.update.sampling.kinds, own.update.sampling.types
-        units = own.prior.parts[0].units
-        return draw_increments(own.fields, own.increments, units, own.table, own.flags, *kinds)
+        return draw_increments(own.fields, own.increments, own.table, own.flags, *kinds)
 
     def rerun(self, values: Any = None, errors: Any = None, half_width: Any = None) -> Rerun:
         """The same analysis as a function for `grad`, `vmap` and `jit`, with the flags held fixed.
 
         Args:
-            values, errors: one for each row of the table; by default the table's.
+            values, errors: one for each row of the table, in the prior's units; by default the
+                table's.
             half_width: in km. A traced one must not exceed the taper's `max_half_width`.
         """
         own, state = self._workings, self._prior
@@ -115,10 +117,9 @@ class Analysis:
             )  # pyright: ignore
         for part, slabs, columns, change in own.update.moves(state, method, values, errors):
             fixed = np.broadcast_to(state.fixed[part.name][slabs, columns], change.shape)
-            old = stacks[part.name][:, slabs, columns]
-            limits = (None, None) if part.period else state.limits[part.name]
-            new = jnp.where(fixed, old, jnp.clip(old + change, *limits))
-            stacks[part.name] = stacks[part.name].at[:, slabs, columns].set(new)
+            change = jnp.where(fixed, 0, change)
+            stacks[part.name] = stacks[part.name].at[:, slabs, columns].add(change)
+        stacks |= {name: jnp.clip(stacks[name], *ends) for name, ends in state.bounds.items()}
 
         sampling, members = own.update.sampling, state.members
         flat = jnp.hstack([stacks[part.name].reshape(members, -1) for part in state.fields])
@@ -127,7 +128,7 @@ class Analysis:
             predicted = gathered(predicted, periods)
             mean = predicted.mean(axis=0)
             predicted += jax.lax.stop_gradient(nearest(mean, values, periods) - mean)[None]
-        ensemble, layouts = {}, own.prior.parts[0].fields
+        ensemble, layouts = {}, own.prior.understood.fields
         for part in state.fields:
             land = np.broadcast_to(part.is_land(), stacks[part.name].shape)
             ensemble[part.name] = layouts[part.name].unstacked(

@@ -4,17 +4,17 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from jaxda.apps.analyze.analysis import Analysis, Workings
+from jaxda.apps.analyze.description import describe
+from jaxda.apps.analyze.matching import Reader, bounds_as_text, in_state_units, off_time
 from jaxda.apps.analyze.outputs import Outputs
 from jaxda.apps.analyze.quality import Predicted, Screened, screen
-from jaxda.apps.analyze.state import State, load, predictions, stacked_fields
+from jaxda.apps.analyze.state import State, load, predictions
 from jaxda.apps.analyze.summary import summarize, voice_doubts
 from jaxda.apps.analyze.tiles import Move
 from jaxda.apps.analyze.update import Update, check_method
@@ -22,13 +22,16 @@ from jaxda.core.angles import wrapped
 from jaxda.core.arguments import flag, random_key, static_float
 from jaxda.core.grids.fields import Field
 from jaxda.core.grids.labels import sphere_of
-from jaxda.core.grids.sampling import Sampling, plan_sampling
+from jaxda.core.grids.meaning import Meaning
+from jaxda.core.grids.planning import Places, plan_sampling
+from jaxda.core.grids.sampling import Sampling
 from jaxda.core.grids.sphere import kilometers
 from jaxda.core.results.feedback import Feedback, Flag
 from jaxda.errors import AssimilationWarning, DivergenceError, InputError
-from jaxda.io.grids.ensemble_writing import as_dataset, opened
-from jaxda.io.grids.ensembles import open_ensemble
-from jaxda.io.tables.reports import ReportTable, read_options, read_table
+from jaxda.io.grids.ensemble_writing import as_dataset
+from jaxda.io.grids.ensembles import batches
+from jaxda.io.grids.opening import Choices, open_ensemble
+from jaxda.io.tables.reports import ReportTable, read_options
 from jaxda.localization.sites import Rules
 from jaxda.localization.tapers import tapers_in
 from jaxda.numerics.progress import progress_bar, show
@@ -47,6 +50,12 @@ def analyze(
     operators: Mapping[str, Callable[..., Any]] | None = None,
     angles: Any = None,
     member_dim: str | None = None,
+    layout: Any = None,
+    grid: Any = None,
+    state: Any = None,
+    bounds: Mapping[str, Any] | None = None,
+    time: Any = None,
+    window: Any = None,
     out: Any = None,
     key: Any = 0,
     progress: bool = False,
@@ -55,10 +64,11 @@ def analyze(
     """Analyse an ensemble on the sphere by a table of reports. No report stops the run.
 
     Args:
-        prior: an xarray Dataset or a netCDF file with a member dimension, or a list with one for
-            each member. NaN in every member is land.
+        prior: an xarray Dataset or a netCDF or GRIB file with a member dimension, or a list with
+            one for each member. A member may be a list of several. NaN in every member is land.
         table: a DataFrame or a file with `lat`, `lon`, `variable`, `value` and `error`, which is a
-            standard deviation. A level and `use`, which is 0 for a passive row, are optional.
+            standard deviation. Optional are `pressure`, `height`, `depth` or `level`, `time`,
+            `units`, and `use`, which is 0 for a passive row.
         method: such as `ETKF(localization=GaspariCohn("500km"))`.
         gate: leave out a report whose innovation exceeds this many times the root of the prior's
             variance plus its own. None leaves out none.
@@ -66,6 +76,15 @@ def analyze(
             reduced to the most precise one, or to their mean. Either drops exact repeats.
         operators, angles: as for `observe.Fields`.
         member_dim: the member dimension, if it has no usual name.
+        layout: a layout file, or the name of a built-in one. By default it is known from the prior.
+        grid: a mesh or grid file, or a Dataset, with the variables that the prior lacks.
+        state: the names of the variables to analyse, if not those of the layout.
+        bounds: for each variable a `Bounded` or a pair (low, high), in addition to the layout's.
+            An analysed value beyond a bound is set to it.
+        time: the date to analyse in files that hold several; by default the nearest to the reports.
+            "any" lets the members and the reports be of any times.
+        window: flag a report that is further than this from the prior's time, such as "3h". By
+            default it is one day, or ten for a state with depths.
         out: a netCDF file to write, or a folder for one file for each of the prior's. The feedback
             goes beside it. A prior in files then need not fit in memory.
         key: a random key or a seed, for a method that draws.
@@ -86,98 +105,93 @@ def analyze(
         Fields(operators, angles=angles),
     )
 
-    ensemble = open_ensemble(prior, member_dim)
-    fields = stacked_fields(ensemble, dict(observer.angles))
-    axes = [field.levels.name for field in fields if field.levels]
-    reports = read_table(table, read_options(options), axes or None)
-    grid = sphere_of(fields)
-    assert grid is not None
-    known = [*(field.name for field in fields), *dict(observer.operators)]
-    names = _spelled_as(known, reports.variables)
-    if lost := ensemble.parts[0].lost:
-        complaint = (
-            f"{', '.join(map(repr, lost))} cannot be analysed, for want of latitude and longitude."
-        )
-        if set(lost) & set(names.tolist()):
-            raise InputError(f"{complaint} Give the prior those coordinates.")
-        warnings.warn(f"{complaint} It is copied as it is.", AssimilationWarning, stacklevel=2)
+    reader = Reader(table, read_options(options))
+    # An operator may read several times at once, so for one that is given none is chosen.
+    wanted = (lambda: None) if observer.operators else reader.usual_time
+    ensemble = open_ensemble(
+        prior, Choices(member_dim, layout, grid, state, bounds_as_text(bounds), time, wanted)
+    )
+    reports, names, fields = reader.for_prior(ensemble, observer)
+    meaning, notes = ensemble.understood.meaning, [*ensemble.notes, *reports.notes]
 
-    def plan(fields: Sequence[Field], rows: Any, order: int = 1) -> Sampling:
-        where = names[rows], reports.positions[rows, ::order], reports.levels[rows]
-        operators, angles = dict(observer.operators), dict(observer.angles)
-        return plan_sampling(grid, fields, *where, operators, angles, reports.level_units)
+    def plan(
+        fields: Sequence[Field], meaning: Meaning, places: Places, notes: list[str]
+    ) -> Sampling:
+        sphere = sphere_of(fields, meaning)
+        assert sphere is not None
+        functions = dict(observer.operators), dict(observer.angles)
+        return plan_sampling(sphere, fields, places, *functions, None, notes)
 
     # A row of each type shows what would be refused, before the ensemble is read.
-    samples = np.unique(np.strings.add(names, np.isnan(reports.levels).astype(str)), True)[1]
+    places = Places(names, reports.positions, reports.levels)
+    samples = np.unique(np.strings.add(names, reports.levels.are_given.astype(str)), True)[1]
     with warnings.catch_warnings(action="ignore", category=AssimilationWarning):
-        plan(fields, samples)
+        types = plan(fields, meaning, places.take(samples), []).types
+    reports, wrong_unit = in_state_units(reports, names, types, notes)
+    faults = (
+        (wrong_unit, Flag.WRONG_UNIT),
+        (off_time(reports, ensemble, window, notes), Flag.OFF_TIME),
+    )
     for taper in tapers_in(method):
-        Rules.of(taper, grid, fields, known)
-    outputs = None if out is None else Outputs.of(out, ensemble, table)
+        Rules.of(taper, sphere_of(fields, meaning), fields, [kind.name for kind in types])  # pyright: ignore
+    others = [table, layout, *(grid if isinstance(grid, list | tuple) else [grid])]
+    outputs = None if out is None else Outputs.of(out, ensemble, others)
 
     with ExitStack() as scratch:
-        streams = outputs is not None and len(ensemble.paths) == len(ensemble.parts)
-        state = load(
-            ensemble, fields, outputs.feedback.parent if outputs and streams else None, scratch
+        folder = outputs.feedback.parent if outputs and ensemble.is_in_netcdf else None
+        copy = load(ensemble, fields, folder, scratch)
+        sampling = plan(copy.fields, copy.meaning, places, notes)
+        before = Predicted.of(predictions(copy, sampling), sampling)
+        screened = screen(
+            copy.grid, reports, sampling, before, gate, radius, average is not None, faults
         )
-        sampling = plan(state.fields, slice(None))
-        before = Predicted.of(predictions(state, sampling), sampling)
-        screened = screen(grid, reports, sampling, before, gate, radius, average is not None)
 
         def placed_if_swapped(rows: np.ndarray) -> int:
-            return int(np.sum(plan(state.fields, rows, -1).flags == Flag.USED))
+            swapped = places.take(rows)._replace(positions=reports.positions[rows, ::-1])
+            with warnings.catch_warnings(action="ignore", category=AssimilationWarning):
+                flags = plan(copy.fields, copy.meaning, swapped, []).flags
+            return int(np.sum(flags == Flag.USED))
 
-        units = ensemble.parts[0].units
+        units = {kind.name: kind.units for kind in types}
         voice_doubts(reports, names, screened, before, gate, units, placed_if_swapped)
-        update = Update(grid, sampling, before, screened.selection, key)
-        moves = partial(update.moves, state, method, reports.values, reports.errors)
-        increments = _apply(state, moves, type(method).__name__, shown)
-        after = Predicted.of(predictions(state, sampling), sampling)
+        update = Update(copy.grid, sampling, before, screened.selection, key)
+        moves = partial(update.moves, copy, method, reports.values, reports.errors)
+        increments = _apply(copy, moves, type(method).__name__, shown)
+        bounded = _hold_within_bounds(copy, increments, notes)
+        after = Predicted.of(predictions(copy, sampling), sampling)
         feedback = _feedback(reports, screened, before, after)
-        changed = {
-            name: stack for name, stack in state.stacks.items() if not state.fixed[name].all()
-        }
+        changed = {n: s for n, s in copy.stacks.items() if n in bounded or not copy.fixed[n].all()}
+        dataset = partial(as_dataset, ensemble.series, changed)
         if outputs is not None:
-            outputs.write(ensemble, changed, feedback)
-        if outputs is not None and streams:
-            dataset = partial(_reopened, outputs.files, member_dim)
-        else:
-            dataset = partial(as_dataset, ensemble, changed)
+            written = outputs.write(ensemble, changed, feedback)
+            dataset = dataset if folder is None else written
     workings = Workings(
         ensemble, fields, reports, method, update, screened.flags, increments, dataset
     )
     files = () if outputs is None else (*outputs.files, outputs.feedback)
     summary = summarize(reports, names, screened, before, after)
-    notes = [
+    notes += [
         f"the operator of {kind.name!r} gives an angle, with a full turn of {kind.period:.4g}"
-        for kind in sampling.types
+        for kind in types
         if kind.operator and kind.period and kind.name not in dict(observer.angles)
     ]
-    return Analysis(feedback, summary, files, (*reports.notes, *notes), workings)
-
-
-def _spelled_as(known: Sequence[str], given: np.ndarray) -> np.ndarray:
-    """Each row's type, in the capitals that the prior gives it.
-
-    A row that names no type is flagged later, and is counted under the table's first type.
-    """
-    distinct, codes = np.unique(given, return_inverse=True)
-    folded = [name.casefold() for name in known]
-    names = [
-        known[folded.index(name.casefold())] if folded.count(name.casefold()) == 1 else name
-        for name in distinct.tolist()
+    notes += [
+        f"{field.name!r} is reported, but is not of the state, and so stays as it is"
+        for field in fields
+        if field.held and field.name in summary.index
     ]
-    first = next((name for name in names if name in known), max(names) or known[0])
-    return np.array([name or first for name in names])[codes]
+    return Analysis(
+        feedback, summary, files, tuple(dict.fromkeys(notes)), workings, tuple(describe(ensemble))
+    )
 
 
 def _apply(
     state: State, moves: Callable[..., Iterator[Move]], label: str, shown: bool
 ) -> dict[str, np.ndarray]:
     """Add the moves to the members, and give the change in each field's mean."""
-    increments = {field.name: np.zeros(field.shape, np.float32) for field in state.fields}
-    beyond = dict.fromkeys(increments, 0)
-    total, done = sum(field.size for field in state.fields), 0
+    fields = [field for field in state.fields if not field.held]
+    increments = {field.name: np.zeros(field.shape, np.float32) for field in fields}
+    total, done = sum(field.size for field in fields), 0
     with progress_bar(label, total, shown) as bar:
 
         def advance(entries: int) -> None:
@@ -196,22 +210,37 @@ def _apply(
             if field.period:
                 low = -field.period / 2 if name in state.signed else 0.0
                 values = np.where(change == 0, values, wrapped(values, field.period, low))
-            low, high = state.limits[name]
-            if (outside := (change != 0) & ((values < low) | (values > high))).any():
-                held = np.where(outside, values.clip(low, high), values)
-                change, values = change + np.where(outside, held - values, 0), held
-                beyond[name] += int(outside.sum())
             state.stacks[name][:, slabs, columns] = values
             increments[name][slabs, columns] = change.mean(axis=0)
         show(bar, total)
-    for name in filter(beyond.get, beyond):
-        warnings.warn(
-            f"{beyond[name]} analysed values of {name!r} lay beyond the valid range that it "
-            "declares, where they would read as missing. They are set to the range's end.",
-            AssimilationWarning,
-            stacklevel=3,
-        )
-    return {f.name: np.where(f.is_land(), np.nan, increments[f.name]) for f in state.fields}
+    return {f.name: np.where(f.is_land(), np.nan, increments[f.name]) for f in fields}
+
+
+def _hold_within_bounds(
+    state: State, increments: dict[str, np.ndarray], notes: list[str]
+) -> set[str]:
+    """Set each value that lies beyond a bound to that bound, and say which variables had any."""
+    found = set()
+    for field in (field for field in state.fields if field.name in state.bounds):
+        name, wet, count, invalid = field.name, ~field.is_land(), 0, 0
+        for rows in batches(state.members, field.size):
+            values = state.stacks[name][rows]
+            held = np.where(wet, values.clip(*state.bounds[name]), values)
+            if beyond := int(np.sum(wet & (held != values))):
+                invalid += int(np.sum(wet & (values.clip(*state.limits[name]) != values)))
+                increments[name] += np.sum(held - values, axis=0) / state.members
+                state.stacks[name][rows], count = held, count + beyond
+        if invalid:
+            warnings.warn(
+                f"{invalid} analysed values of {name!r} lay beyond the valid range that it "
+                "declares, where they would read as missing. They are set to the range's end.",
+                AssimilationWarning,
+                stacklevel=3,
+            )
+        elif count:
+            notes.append(f"{count} values of {name!r} lay beyond its bounds, and are set to them")
+        found |= {name} if count else set()
+    return found
 
 
 def _feedback(
@@ -222,14 +251,10 @@ def _feedback(
 
     columns = Feedback(screened.flags, *moments(before), *moments(after)).columns()  # pyright: ignore
     columns["repeated"] = screened.repeated
+    if reports.is_converted:
+        columns |= {"converted_value": reports.values, "converted_error": reports.errors}
     # The table's own column of such a name, as in a feedback that is read again, is kept too.
     frame = reports.frame
     if clashes := [name for name in frame.columns if name in columns]:
         frame = frame.rename(columns={name: f"input_{name}" for name in clashes})
     return frame.assign(**columns)
-
-
-def _reopened(files: Sequence[Path], member_dim: str | None) -> xr.Dataset:
-    if len(files) == 1:
-        return opened(files[0])
-    return as_dataset(open_ensemble(list(files), member_dim), {})

@@ -28,7 +28,6 @@ _MARKS: dict[str, tuple[tuple[Flag, ...], dict[str, Any]]] = {
 def draw_increments(
     fields: Sequence[Field],
     increments: Mapping[str, np.ndarray],
-    units: Mapping[str, str],
     table: ReportTable,
     flags: np.ndarray,
     kinds: Any,
@@ -37,10 +36,10 @@ def draw_increments(
     """A panel for each variable, the observed ones first, at the level that moved most."""
 
     def reading(field: Field) -> np.ndarray:
-        own = [any(read.name == field.name for read in kind.reads) for kind in types]
+        own = [field.name in kind.variables for kind in types]
         return np.array(own)[kinds] & is_on_earth(table.positions)
 
-    mapped = [field for field in fields if field.mesh is not None]
+    mapped = [field for field in fields if field.mesh is not None and not field.held]
     mapped = sorted(mapped, key=lambda field: -int(reading(field).sum()))[:_MOST_PANELS]
     columns = min(2, len(mapped))
     rows = -(-len(mapped) // columns)
@@ -49,7 +48,7 @@ def draw_increments(
         slab = int(np.nansum(increments[field.name] ** 2, axis=1).argmax())
         assert isinstance(field.mesh, Sphere)
         west, image = _draw_field(panel, field.mesh, increments[field.name][slab])
-        label = f"increment of {field.name}" + f" ({units[field.name]})" * bool(units[field.name])
+        label = f"increment of {field.name}" + f" ({field.units})" * bool(field.units)
         if (levels := field.levels) is not None:
             label += f"\nat {levels.name} {levels.values.values[slab % len(levels.heights)]:g}"
         figure.colorbar(image, ax=panel, shrink=0.85).set_label(label, **PLAIN)

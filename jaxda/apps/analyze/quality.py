@@ -1,5 +1,6 @@
 """Quality control: which reports an analysis takes, and the flag of each that it does not."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from jaxda.core import Grid
 from jaxda.core.angles import gathered, nearest
 from jaxda.core.grids.sampling import Sampling
-from jaxda.core.grids.sphere import unit_vectors
+from jaxda.core.grids.sphere import positions_of, unit_vectors
 from jaxda.core.results.feedback import Flag, first_flag
 from jaxda.io.tables.reports import ReportTable
 from jaxda.localization.search import Search
@@ -74,16 +75,20 @@ def screen(
     gate: float | None,
     radius: float | None,
     average: bool,
+    faults: Sequence[tuple[np.ndarray, Flag]],
 ) -> Screened:
     """Flag every report, and choose those that the analysis takes.
 
     With a `radius`, reports of one type and level that lie this near are thinned or averaged.
+    `faults` are the rows that are known to be of no use, with the flag for each.
     """
     kinds, heights = np.asarray(sampling.kinds), np.asarray(sampling.heights)
+    stated = np.asarray(sampling.stated)
     with np.errstate(all="ignore"):  # of rows that an earlier check has taken out
         surprise = np.abs(prior.departures(table.values)) / np.hypot(prior.spread, table.errors)
     flags = first_flag(
         np.asarray(sampling.flags),
+        *faults,
         (np.isnan(table.values) | (table.variables == ""), Flag.NO_VALUE),
         (~np.isfinite(prior.mean), Flag.NO_PREDICTION),
         (~table.use, Flag.PASSIVE),
@@ -93,17 +98,17 @@ def screen(
     lat, lon = table.positions[:, 0], np.round(table.positions[:, 1] % 360, 9)
     # Unknown types share one kind, but do not repeat each other.
     types = np.where(flags == Flag.UNKNOWN_VARIABLE, -1 - pd.factorize(table.variables)[0], kinds)
-    same = pd.DataFrame(np.c_[types, lat, lon, table.levels, table.values, table.use])
+    same = pd.DataFrame(np.c_[types, lat, lon, table.levels.values, table.values, table.use])
     repeated = same.duplicated().to_numpy() & ~np.isnan(lat + lon + table.values)
     # The most precise first. Equals are not ranked by value, which would bias what is kept.
     shuffled = pd.util.hash_array(table.values)  # pyright: ignore
-    keys = shuffled, lon, lat, table.errors, heights, kinds
+    keys = shuffled, lon, lat, table.errors, *stated.T[::-1], kinds
     rows = np.lexsort(keys)
     rows, groups = rows[flags[rows] == Flag.USED], None
     if radius is not None and len(rows):
         again = same.iloc[rows].duplicated().to_numpy()
         flags[rows[again]], rows = Flag.REPEATED, rows[~again]
-        leaders = _leaders(grid, table.positions[rows], kinds[rows], heights[rows], radius)
+        leaders = _leaders(grid, table.positions[rows], kinds[rows], stated[rows], radius)
         if average:
             _, groups, counts = np.unique(leaders, return_inverse=True, return_counts=True)
             flags[rows[counts[groups] > 1]] = Flag.AVERAGED
@@ -117,7 +122,7 @@ def screen(
 
 
 def _leaders(
-    grid: Grid, positions: np.ndarray, kinds: np.ndarray, heights: np.ndarray, radius: float
+    grid: Grid, positions: np.ndarray, kinds: np.ndarray, levels: np.ndarray, radius: float
 ) -> np.ndarray:
     """For each report, the one that stands for its cluster.
 
@@ -125,8 +130,10 @@ def _leaders(
     the radius. Boxes of latitude and longitude are not used, because they shrink at the poles.
     """
     leaders = np.full(len(kinds), -1)
-    frame = pd.DataFrame({"kind": kinds, "height": heights})
-    for rows in frame.groupby(["kind", "height"], dropna=False).indices.values():
+    codes = np.unique(np.nan_to_num(np.c_[kinds, levels], nan=np.inf), axis=0, return_inverse=True)[
+        1
+    ]
+    for rows in pd.Series(kinds).groupby(codes.ravel()).indices.values():
         rows = np.asarray(rows)
         search = Search(grid, positions[rows])
         alone = search.counts(positions[rows], radius) == 1
@@ -139,7 +146,7 @@ def _leaders(
 
 
 def _centers(places: Places, groups: np.ndarray, weights: np.ndarray) -> Places:
-    x, y, z = (np.bincount(groups, weights * axis) for axis in unit_vectors(places.positions).T)
+    sums = [np.bincount(groups, weights * axis) for axis in unit_vectors(places.positions).T]
     first = np.unique(groups, return_index=True)[1]
-    positions = np.degrees(np.c_[np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+    positions = positions_of(np.stack(sums, axis=1))
     return Places(positions, places.heights[first], places.kinds[first])

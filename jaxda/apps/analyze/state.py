@@ -7,8 +7,7 @@ analysis wants every member of a few columns.
 """
 
 import tempfile
-import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,15 +17,14 @@ import numpy as np
 from scipy import sparse
 
 from jaxda.core.grids.fields import Field, with_angles
-from jaxda.core.grids.labels import uneven_land
+from jaxda.core.grids.labels import sphere_of, uneven_land
+from jaxda.core.grids.land import Ends, lands_of
+from jaxda.core.grids.meaning import Meaning, with_typical
 from jaxda.core.grids.sampling import Sampling
-from jaxda.errors import AssimilationWarning
+from jaxda.core.grids.sphere import Sphere
 from jaxda.io.grids.ensembles import Ensemble, batches
 from jaxda.numerics import limits
 from jaxda.numerics.host_array import HostArray
-
-_FILLS = -999.0, -999.9, -9999.0, -99999.0, -32767.0, -32768.0, 9999.0, 99999.0
-_HUGE = 1e19
 
 
 class Scratch:
@@ -58,9 +56,11 @@ class State:
 
     Attributes:
         fields: the variables, each of shape (slabs, columns), with their land.
-        fixed: the entries that no analysis moves: land, and those with no spread.
+        fixed: the entries that no analysis moves: land, those with no spread, and the variables
+            that are not of the state.
         signed: the angles that run from minus half a turn.
-        limits: the valid range that each variable declares, which the analysis must keep to.
+        limits: the valid range that each variable declares.
+        bounds: the part of that range which the layout allows. The analysis must keep within it.
     """
 
     members: int
@@ -69,15 +69,30 @@ class State:
     fixed: Mapping[str, np.ndarray]
     signed: frozenset[str]
     limits: Mapping[str, tuple[float, float]]
+    bounds: Mapping[str, tuple[float, float]]
+    meaning: Meaning
+
+    @property
+    def grid(self) -> Sphere:
+        grid = sphere_of(self.fields, self.meaning)
+        assert grid is not None
+        return grid
 
 
-def stacked_fields(ensemble: Ensemble, angles: Mapping[str, float]) -> tuple[Field, ...]:
-    fields, offset = [], 0
-    for field in with_angles(list(ensemble.parts[0].fields.values()), angles):
-        fields.append(
-            replace(field, shape=(field.slabs, field.columns), order=(0, 1), offset=offset)
-        )
-        offset += field.size
+def stacked_fields(
+    ensemble: Ensemble, angles: Mapping[str, float], wanted: Collection[str] | None
+) -> tuple[Field, ...]:
+    """The state's variables, and the others that a formula reads or that are `wanted`.
+
+    None wants them all.
+    """
+    every, fields, offset = list(ensemble.understood.fields.values()), [], 0
+    needed = ensemble.understood.meaning.needed(every)
+    for field in with_angles(every, angles):
+        if not field.held or wanted is None or field.name in (*needed, *wanted):
+            shape = field.slabs, field.columns
+            fields.append(replace(field, shape=shape, order=(0, 1), offset=offset))
+            offset += field.size
     return tuple(fields)
 
 
@@ -85,83 +100,97 @@ def load(
     ensemble: Ensemble, fields: tuple[Field, ...], folder: Path | None, files: ExitStack
 ) -> State:
     """Read the ensemble, into scratch files in `folder` if there is one, and find its land."""
-    stacks, ranges, dtypes = {}, {}, ensemble.parts[0].dtypes
+    stacks, ends, means, meaning = {}, {}, {}, ensemble.understood.meaning
+    dtypes = {
+        field.name: np.result_type(
+            *(part.dtypes[field.name] for part in ensemble.holding(field.name))
+        )
+        for field in fields
+    }
     if folder is None:
         size = ensemble.members * sum(field.size * dtypes[field.name].itemsize for field in fields)
         limits.check_fits("The analysis", size, "Give the prior as files, and a path as out.")
+    placing, needed = meaning.placing(fields), meaning.needed(fields)
     for field in fields:
-        name, shape = field.name, (ensemble.members, *field.shape)
-        dtype = np.result_type(*(part.dtypes[name] for part in ensemble.parts))
-        stack = np.empty(shape, dtype) if folder is None else Scratch(shape, dtype, folder, files)
-        low = high = land = None
-        for part, rows, values in ensemble.pieces(name):
-            land = np.isnan(values[0]) if land is None else land
-            if (odd := (np.isnan(values) != land) | np.isinf(values)).any():
-                number, slab, column = np.argwhere(odd)[0]
-                own = part.fields[name]
-                index = np.unravel_index(own.entries()[slab, column], own.shape)
-                if land[slab, column]:  # so it is the first member that lacks a value
-                    part, number = ensemble.parts[0], -rows.start
-                raise uneven_land(name, f"{rows.start + number} ({part.label})", index)
-            low = values.min(axis=0) if low is None else np.minimum(low, values.min(axis=0))
-            high = values.max(axis=0) if high is None else np.maximum(high, values.max(axis=0))
-            if isinstance(stack, Scratch):
-                stack.append(values)
-            else:
-                stack[rows] = values
-        stacks[name], ranges[name] = stack, (low, high)
-    lands = _lands(ranges)
+        name, form = field.name, ((ensemble.members, *field.shape), dtypes[field.name])
+        stacks[name] = np.empty(*form) if folder is None else Scratch(*form, folder, files)
+        ends[name], means[name] = _copy(ensemble, name, stacks[name], name in placing)
+    lands, found, constants = lands_of(fields, ends, meaning), [], list(meaning.constants)
+    for field in fields:
+        field, (low, high) = replace(field, land=HostArray(lands[field.name])), ends[field.name]
+        found.append(with_typical(field, means[field.name]) if field.name in placing else field)
+        # A term without spread is interpolated once, and not for every member.
+        if field.held and field.name in needed and not (low < high).any():
+            constants.append(with_typical(field, low))
+    declared = {name: _limits(ensemble, name, ends[name], lands[name]) for name in ends}
+    bounds = {
+        field.name: _common(
+            declared[field.name], ensemble.understood.bounds.get(field.name), dtypes[field.name]
+        )
+        for field in fields
+        if not field.held and not field.period
+    }
     return State(
         ensemble.members,
-        tuple(replace(field, land=HostArray(lands[field.name])) for field in fields),
+        tuple(found),
         stacks,
-        {name: lands[name] | (low == high) for name, (low, high) in ranges.items()},
-        frozenset(name for name, (low, _) in ranges.items() if (low[~lands[name]] < 0).any()),
-        {name: _limits(ensemble, name, ranges[name], lands[name]) for name in ranges},
+        {f.name: lands[f.name] | (ends[f.name].low == ends[f.name].high) | f.held for f in fields},
+        frozenset(name for name, (low, _) in ends.items() if (low[~lands[name]] < 0).any()),
+        declared,
+        {name: own for name, own in bounds.items() if np.isfinite(own).any()},
+        replace(meaning, constants=tuple(constants)),
     )
 
 
-def _limits(
-    ensemble: Ensemble, name: str, ends: tuple[np.ndarray, np.ndarray], land: np.ndarray
-) -> tuple[float, float]:
-    """A range that the prior itself breaks is stale, as xarray leaves it after arithmetic."""
-    low, high = ends
-    least, most = np.array([part.limits[name] for part in ensemble.parts], low.dtype).T
-    is_broken = (low[~land] < least.min()).any() or (high[~land] > most.max()).any()
-    if is_broken and not ensemble.paths:
+def _copy(ensemble: Ensemble, name: str, stack: Any, wants_mean: bool) -> tuple[Ends, Any]:
+    """Fill a variable's stack, and give its least and greatest members, and perhaps their mean."""
+    ends, land, mean = None, None, 0.0
+    for part, rows, values in ensemble.pieces(name):
+        land = np.isnan(values[0]) if land is None else land
+        if (odd := (np.isnan(values) != land) | np.isinf(values)).any():
+            number, slab, column = np.argwhere(odd)[0]
+            own = part.fields[name]
+            index = np.unravel_index(own.entries()[slab, column], own.shape)
+            if land[slab, column]:  # so it is the first member that lacks a value
+                part, number = ensemble.holding(name)[0], -rows.start
+            raise uneven_land(name, f"{rows.start + number} ({part.label})", index)
+        low, high = values.min(axis=0), values.max(axis=0)
+        ends = (
+            Ends(low, high)
+            if ends is None
+            else Ends(np.minimum(ends.low, low), np.maximum(ends.high, high))
+        )
+        mean += values.sum(axis=0, dtype=float) / ensemble.members if wants_mean else 0.0
+        if isinstance(stack, Scratch):
+            stack.append(values)
+        else:
+            stack[rows] = values
+    assert ends is not None
+    return ends, mean
+
+
+def _limits(ensemble: Ensemble, name: str, ends: Ends, land: np.ndarray) -> tuple[float, float]:
+    """A variable's valid range, unless the prior itself breaks it.
+
+    Arithmetic in xarray keeps a range that no longer applies.
+    """
+    least, most = np.array([part.limits[name] for part in ensemble.holding(name)], ends.low.dtype).T
+    is_broken = (ends.low[~land] < least.min()).any() or (ends.high[~land] > most.max()).any()
+    if is_broken and not ensemble.is_in_netcdf:
         return -np.inf, np.inf
     return float(least.min()), float(most.max())
 
 
-def _lands(ranges: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, np.ndarray]:
-    """Where each variable is land, given the least and the greatest member of every entry."""
-    zeros = {name: (low == 0) & (high == 0) for name, (low, high) in ranges.items()}
-    coasts = [zeros[name] for name in ranges if _ends_at_a_coast(zeros[name], *ranges[name])]
-    lands = {}
-    for name, (low, high) in ranges.items():
-        filled = (low == high) & (np.isin(low, np.array(_FILLS, low.dtype)) | (abs(low) > _HUGE))
-        if any(np.array_equal(zeros[name], coast) for coast in coasts):
-            filled |= zeros[name]
-        if filled.any() and (low < high).any():
-            warnings.warn(
-                f"{name!r} is {low[filled][0]:g} in every member at {filled.sum()} points, unlike "
-                "the values beside them. They are taken for land, and left as they are. To say so "
-                "yourself, make them NaN.",
-                AssimilationWarning,
-                stacklevel=5,
-            )
-        lands[name] = np.isnan(low) | filled
-    return lands
-
-
-def _ends_at_a_coast(zero: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
-    """Rain or ice fades out towards where there is none, but a field that was filled in jumps."""
-    beside = np.zeros_like(zero)
-    beside[:, 1:] |= zero[:, :-1]
-    beside[:, :-1] |= zero[:, 1:]
-    low, high = (end[beside & (low < high)] for end in (low, high))
-    far = (low * high > 0) & (np.minimum(abs(low), abs(high)) > high - low)
-    return 2 * far.sum() > len(far)
+def _common(
+    declared: tuple[float, float], bounds: tuple[float, float] | None, dtype: np.dtype
+) -> tuple[float, float]:
+    """The range that both allow, between numbers that this type can hold."""
+    low, high = (
+        declared if bounds is None else (max(declared[0], bounds[0]), min(declared[1], bounds[1]))
+    )
+    least, most = np.array([low, high], dtype)
+    least = np.nextafter(least, most) if float(least) < low else least
+    return float(least), float(np.nextafter(most, least) if float(most) > high else most)
 
 
 def predictions(state: State, sampling: Sampling) -> np.ndarray:
@@ -172,7 +201,7 @@ def predictions(state: State, sampling: Sampling) -> np.ndarray:
     )
     found = np.zeros((state.members, count * slots))
     for field in state.fields:
-        own = (weights > 0) & (sites >= field.offset) & (sites < field.offset + field.size)
+        own = (weights != 0) & (sites >= field.offset) & (sites < field.offset + field.size)
         if not len(read := np.flatnonzero(own.any(axis=1))):
             continue
         places = np.nonzero(own[read])[0], sites[own] - field.offset
@@ -183,4 +212,4 @@ def predictions(state: State, sampling: Sampling) -> np.ndarray:
                 found[rows, read] = radian * np.angle(matrix @ np.exp(1j * values / radian)).T
             else:
                 found[rows, read] = (matrix @ values).T
-    return np.asarray(sampling.operated(found.reshape(state.members, count, slots)))  # pyright: ignore
+    return np.stack([sampling.operated(member.reshape(count, slots)) for member in found])  # pyright: ignore

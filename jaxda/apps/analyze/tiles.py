@@ -80,7 +80,6 @@ def moves_by_site(
     layers, shared, votes, doubted = rules.layers(), 0, 0, False
     for mesh in dict.fromkeys(layer.mesh for layer in layers):
         on_mesh = [layer for layer in layers if layer.mesh == mesh]
-        factors = [_factors(taper, rules, seen, layer) for layer in on_mesh]
         lands = [np.all([f.is_land()[s].all(0) for f, s in layer.slabs], 0) for layer in on_mesh]
         depth = sum(len(slabs) for layer in on_mesh for _, slabs in layer.slabs)
         size = blocks.size(len(mesh.positions))
@@ -98,7 +97,7 @@ def moves_by_site(
                 for k, land in enumerate(lands):
                     kept = ~land[band][columns]
                     table = columns[kept], reports[kept], gaps[kept]
-                    shares = None if (own := factors[k]) is None else own[reports[kept]]
+                    shares = _factors(taper, rules, seen, on_mesh[k], first + table[0], table[1])
                     done[k] += blocks.moved(states[k], *table, shares, size)
             for layer, pieces in zip(on_mesh, done, strict=True):
                 yield from _by_field(layer, band, pieces, states[0].shape[2], xp)
@@ -123,16 +122,24 @@ def moves_by_site(
         )
 
 
-def _factors(taper: Any, rules: Rules, seen: Places, layer: Layer) -> np.ndarray | None:
-    """The factor on each report's weight in this layer, from its vertical distance and its type.
+def _factors(
+    taper: Any, rules: Rules, seen: Places, layer: Layer, columns: np.ndarray, reports: np.ndarray
+) -> np.ndarray | None:
+    """The factor on the weight of each report near each column, by its height and its type.
 
     It is None if the taper depends only on the horizontal distance.
     """
-    count = len(seen.kinds)
-    here = Places(None, np.full(count, layer.height), np.full(count, layer.kind))
+    if not rules.is_detailed:
+        return None
+    # On level layers a report has one factor, which all the columns share.
+    is_level = len(layer.heights) == 1
+    own = np.arange(len(seen.kinds)) if is_level else reports
+    heights = layer.heights if is_level else layer.heights[columns, None]
+    there = Places(None, seen.heights[own], seen.kinds[own])
+    here = Places(None, np.broadcast_to(heights, own.shape), np.full(own.shape, layer.kind))
     with jax.ensure_compile_time_eval():
-        factors = factors_between(taper, rules.couplings, seen, here)
-    return None if factors is None else np.asarray(factors)
+        factors = np.asarray(factors_between(taper, rules.couplings, there, here))
+    return factors[reports] if is_level else factors
 
 
 def _neighbors(

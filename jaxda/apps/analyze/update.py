@@ -23,13 +23,13 @@ from jaxda.core.angles import gathered, nearest
 from jaxda.core.arguments import instance_of
 from jaxda.core.covariance.operators import DiagonalCovariance
 from jaxda.core.distributions import Samples
-from jaxda.core.grids.labels import sphere_of
 from jaxda.core.grids.sampling import Sampling
+from jaxda.core.grids.vertical import KINDS
 from jaxda.core.observer import GaussianObserver
 from jaxda.engine.driver import assimilate
 from jaxda.engine.method import Method
 from jaxda.errors import InputError
-from jaxda.localization.sites import Rules
+from jaxda.localization.sites import Places, Rules
 from jaxda.localization.tapers import tapers_in
 from jaxda.models.maps import Map
 from jaxda.numerics import limits
@@ -90,12 +90,14 @@ class Update:
         noise = jnp.asarray(errors[rows] ** 2, dtype)
         mixer = _Mixer.of(groups, noise, len(places.kinds))
         departures, noise = mixer(departures), mixer(mixer.shares * noise)
+        names = [kind.name for kind in self.sampling.types]
         if works_by_site(method):
             anomalies = mixer(jnp.asarray(self.prior.anomalies[:, rows], dtype))
-            names = [kind.name for kind in self.sampling.types]
             rules = Rules.of(method.localization, self.grid, state.fields, names)
             arguments = state, self.grid, rules, method, _evidence(anomalies, departures, noise)
-            return moves_by_site(*arguments, places, self.key, advance)
+            return moves_by_site(*arguments, self._seen(rules), self.key, advance)
+        tapers = tapers_in(method)
+        places = self._seen(Rules.of(tapers[0], self.grid, state.fields, names) if tapers else None)
         observer = _AtReports(
             sampling=jax.tree.map(lambda leaf: leaf[rows], self.sampling),
             mean=self.prior.mean[rows],  # pyright: ignore[reportArgumentType]
@@ -104,6 +106,14 @@ class Update:
             places=HostArray(np.column_stack(places)),
         )
         return _at_once(state, method, observer, departures, self.key)
+
+    def _seen(self, rules: Rules | None) -> Places:
+        """Where the observations lie, with their heights of the kind that the taper measures."""
+        places, kind = self.selection.places, rules and rules.vertical
+        heights = (
+            places.heights[:, KINDS.index(kind)] if kind else np.full(len(places.kinds), np.nan)
+        )
+        return places._replace(heights=heights)
 
 
 @jax.jit
@@ -174,7 +184,7 @@ def _at_once(
     for field in state.fields:
         values = np.where(field.is_land(), 0, state.stacks[field.name][:]).astype(dtype)
         arrays[field.name] = gathered(values, field.period) if field.period else values
-    dynamics = Map(_stay, 0.0, grid=sphere_of(state.fields))
+    dynamics = Map(_stay, 0.0, grid=state.grid)
     model = StateSpaceModel(dynamics, observer, Samples(arrays))
     record = Observations([0.0], departures[None])
     result = assimilate(model, record, method, key=key, save="ensemble")

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from dataclasses import field as dataclass_field
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
+from jaxda.core.grids.formulas import Formula
 from jaxda.core.grids.grid import Grid
 from jaxda.core.grids.sphere import Sphere
 from jaxda.core.layout import Layout
+from jaxda.core.parameter_ranges import INCIDENTAL
 from jaxda.errors import InputError
 from jaxda.numerics.host_array import HostArray
 from jaxda.numerics.trees import named_leaves
@@ -18,12 +21,33 @@ from jaxda.numerics.trees import named_leaves
 
 @dataclass(frozen=True)
 class Levels:
-    """A vertical axis. `scale` takes its values to pascals, or to kilometres upward."""
+    """A vertical axis. `scale` takes its values to pascals, or to kilometres upward.
+
+    Attributes:
+        has_values: the file gives the values. Otherwise they count the levels from 0.
+        is_directed: a length is known to run up or down.
+        positions: the formula of the levels' true heights, for each kind that has one.
+        lacks: why there is no formula, if the levels need one.
+    """
 
     name: str
     values: HostArray
     kind: Literal["pressure", "length", "other"]
     scale: float = 1.0
+    dim: str = ""
+    unit: str = ""
+    has_values: bool = True
+    is_directed: bool = True
+    is_sea: bool = False
+    positions: tuple[tuple[str, Formula], ...] = ()
+    lacks: str = ""
+
+    @property
+    def is_surface(self) -> bool:
+        """Whether it is one level that only marks a surface field, such as a height of 2 m."""
+        if len(self.heights) > 1 or self.positions or self.is_sea:
+            return False
+        return self.kind == "other" or (self.kind == "length" and self.heights[0] <= 0.2)
 
     def height(self, level: np.ndarray) -> np.ndarray:
         """The coordinate of vertical distances and interpolation: for pressure, -log p."""
@@ -46,6 +70,9 @@ class Field:
         period: that of an angle, or 0.
         land: the entries that are never analysed, in the array's own shape.
         offset: where the array starts in the flattened state.
+        held: it is not of the state, so it may be read but is not analysed.
+        only_level: where it lies, if it has no levels but a scalar coordinate says so.
+        typical: the members' mean as (slabs, columns), if the variable helps to place the levels.
     """
 
     name: str
@@ -56,6 +83,10 @@ class Field:
     period: float = 0.0
     land: HostArray | None = None
     offset: int = 0
+    units: str = dataclass_field(default="", metadata=INCIDENTAL)
+    held: bool = False
+    only_level: Levels | None = None
+    typical: HostArray | None = dataclass_field(default=None, metadata=INCIDENTAL)
 
     @property
     def size(self) -> int:
@@ -92,20 +123,6 @@ class Field:
             land |= np.isnan(self.mesh.positions).any(axis=1)
             land |= False if self.mesh.mask is None else self.mesh.mask.values
         return land if self.land is None else land | self.stacked(self.land.values)
-
-    def heights(self, surface: float) -> np.ndarray:
-        """Each slab's. A field with no levels lies at the surface."""
-        own = np.array([surface]) if self.levels is None else self.levels.heights
-        return np.tile(own, self.slabs // len(own))
-
-
-def surface_of(fields: Sequence[Field]) -> float:
-    """The height of the level nearest to the ground or the sea's surface; NaN if none is known."""
-    axes = [field.levels for field in fields if field.levels and field.levels.kind != "other"]
-    if not axes:
-        return math.nan
-    heights = np.concatenate([axis.heights for axis in axes])
-    return float(heights.min() if axes[0].kind == "pressure" else min(heights, key=abs))
 
 
 def is_parameter(shape: tuple[int, ...], sites: int) -> bool:

@@ -80,14 +80,15 @@ class Grid:
         return Sphere.of(lat, lon, mask)
 
     @staticmethod
-    def from_xarray(dataset: Any) -> "Grid":
-        """The sphere of a Dataset, with each variable's own sites, levels and land, which is NaN.
+    def from_xarray(dataset: Any, *, layout: Any = None, grid: Any = None) -> "Grid":
+        """The sphere of a Dataset, with each variable's own sites, levels and land.
 
         It is for a state that is a dict of these variables, without their member dimension.
+        `layout` and `grid` are as for `analyze`.
         """
         from jaxda.core.grids.labels import Labels
 
-        return Labels.of(dataset, members=None)[0].required_grid()
+        return Labels.of(dataset, None, None, layout, grid)[0].required_grid()
 
     @property
     def positions(self) -> np.ndarray:

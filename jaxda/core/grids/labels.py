@@ -4,6 +4,7 @@ import hashlib
 import pickle
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxda.core.alignment import Axis, TreeAxes
-from jaxda.core.grids.conventions import fields_in, member_dimension
+from jaxda.core.grids.axes import member_dimension
 from jaxda.core.grids.fields import Field
+from jaxda.core.grids.land import Ends, lands_of
+from jaxda.core.grids.meaning import Meaning, with_typical
 from jaxda.core.grids.sphere import Sphere
 from jaxda.errors import InputError
 from jaxda.numerics.host_array import HostArray
@@ -57,20 +60,22 @@ def uneven_land(name: str, member: int | str, index: Sequence[Any]) -> InputErro
     )
 
 
-def sphere_of(fields: Sequence[Field]) -> Sphere | None:
+def sphere_of(fields: Sequence[Field], meaning: Meaning) -> Sphere | None:
     """The grid of these fields together. Its own sites are those of the first."""
     mesh = next((field.mesh for field in fields if field.mesh is not None), None)
     if not isinstance(mesh, Sphere):
         return None
-    return Sphere(*mesh.positions.T.reshape(2, *mesh.shape), fields=tuple(fields))
+    return Sphere(*mesh.positions.T.reshape(2, *mesh.shape), fields=tuple(fields), meaning=meaning)
 
 
-def no_sphere(label: str, dataset: Any) -> InputError:
-    return InputError(
-        f"{label} has no variable of real numbers with a latitude and a longitude. Its variables "
-        f"are {list(dataset.data_vars)}, and its coordinates {list(dataset.coords)}. Name those "
-        "lat and lon, or give them the units degrees_north and degrees_east."
-    )
+def _members_of(dataset: Any, field: Field, member: str | None) -> np.ndarray:
+    """A variable as (members, slabs, columns), which is missing in all the members or in none."""
+    variable = dataset.variables[field.name]
+    values = variable.values[None] if member is None else variable.transpose(member, ...).values
+    if (odd := ~np.isfinite(values) & ~np.isnan(values).all(axis=0)).any():
+        number, *index = np.argwhere(odd)[0]
+        raise uneven_land(field.name, number, index)
+    return field.stacked(values)
 
 
 def _plain(name: str) -> str:
@@ -81,9 +86,16 @@ class Labels:
     """All of a dataset but the state's numbers. It compares by content, to be a static field."""
 
     def __init__(
-        self, dataset: Any, member: str | None, fields: Sequence[Field], lost: Sequence[str]
+        self,
+        dataset: Any,
+        member: str | None,
+        fields: Sequence[Field],
+        meaning: Meaning,
+        complaint: str,
     ) -> None:
-        self.member, self.fields, self._lost = member, tuple(fields), tuple(lost)
+        """`complaint` says why the fields do not make a grid, if they do not."""
+        self.member, self.fields = member, tuple(fields)
+        self._meaning, self._complaint = meaning, complaint
         self._names = list(dataset.data_vars)
         self._own = {
             field.name: (own.dims, dict(own.attrs))
@@ -92,7 +104,7 @@ class Labels:
         }
         self._rest = dataset.drop_vars(list(self._own)).compute().drop_encoding()
         plain = self._rest.to_dict(data="array"), self._own
-        self._identity = hashlib.blake2b(pickle.dumps(plain)).digest(), self.fields
+        self._identity = hashlib.blake2b(pickle.dumps(plain)).digest(), self.fields, meaning
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -102,41 +114,59 @@ class Labels:
 
     @staticmethod
     def of(
-        dataset: Any, members: bool | None, member_dim: str | None = None
+        dataset: Any,
+        members: bool | None,
+        member_dim: str | None = None,
+        layout: Any = None,
+        grid: Any = None,
     ) -> tuple["Labels", dict[str, np.ndarray]]:
         """The labels, and the arrays with any members first and 0 on land."""
+        # These import libraries that a run with plain arrays does not need.
+        from jaxda.core.grids.layouts.loading import grid_files, layout_for
+        from jaxda.core.grids.layouts.scan import Scan
+        from jaxda.core.grids.layouts.understanding import no_positions, understand
+
         dataset = as_dataset("The dataset", dataset)
         member = member_dimension(dataset) if members is None else None
         if members:
             member = required_members(dataset, member_dim, "The ensemble")
-        found, lost = fields_in(dataset, member)
+        with ExitStack() as files:
+            scan = Scan(dataset, member, layout_for(dataset, layout), grid_files(grid, files))
+            understood = understand([scan], scan.layout)
+        found, meaning, complaint = list(understood.fields.values()), understood.meaning, ""
         if not found:
             raise InputError(f"None of {list(dataset.data_vars)} holds a state's real numbers.")
+        if not any(field.mesh for field in found):
+            complaint = str(no_positions("The dataset", scan))
+        elif understood.lost:
+            complaint = (
+                f"{understood.lost[0]!r} is a field, but has no latitude and longitude. Give it "
+                "those coordinates, or drop it."
+            )
+        stacks = {field.name: _members_of(dataset, field, member) for field in found}
+        ends = {name: Ends(stack.min(axis=0), stack.max(axis=0)) for name, stack in stacks.items()}
+        lands, placing = lands_of(found, ends, meaning), meaning.placing(found)
         fields, arrays = [], {}
         for field in found:
-            variable = dataset.variables[field.name]
-            values = (
-                variable.values[None] if member is None else variable.transpose(member, ...).values
+            stack, land = stacks[field.name], lands[field.name]
+            field = replace(field, land=HostArray(field.unstacked(land)) if land.any() else None)
+            fields.append(
+                with_typical(field, stack.mean(axis=0, dtype=float))
+                if field.name in placing
+                else field
             )
-            land = np.isnan(values).all(axis=0)
-            if (odd := ~np.isfinite(values) & ~land).any():
-                number, *index = np.argwhere(odd)[0]
-                raise uneven_land(field.name, number, index)
-            fields.append(replace(field, land=HostArray(land) if land.any() else None))
-            arrays[field.name] = np.where(land, 0, values[0] if member is None else values)
-        return Labels(dataset, member, fields, lost), arrays
+            values = field.unstacked(np.where(land, 0, stack))
+            arrays[field.name] = values[0] if member is None else values
+        return Labels(dataset, member, fields, meaning, complaint), arrays
 
     def grid(self) -> Sphere | None:
-        if (grid := sphere_of(self.fields)) is not None and self._lost:
-            raise InputError(
-                f"{self._lost[0]!r} is a field, but has no latitude and longitude. Give it those "
-                "coordinates, or drop it."
-            )
+        if (grid := sphere_of(self.fields, self._meaning)) is not None and self._complaint:
+            raise InputError(self._complaint)
         return grid
 
     def required_grid(self) -> Sphere:
         if (grid := self.grid()) is None:
-            raise no_sphere("The dataset", self._rest.assign(dict.fromkeys(self._own, 0.0)))
+            raise InputError(self._complaint)
         return grid
 
     def on_land(self, state: Any, value: float) -> Any:

@@ -6,13 +6,14 @@ chord between two of them grows with the great circle.
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from jaxda.core.angles import numpy_for
 from jaxda.core.grids.grid import Grid
+from jaxda.core.parameter_ranges import INCIDENTAL
 from jaxda.errors import InputError
 from jaxda.numerics.host_array import HostArray
 
@@ -27,14 +28,34 @@ _KILOMETERS = {
 
 @dataclass(frozen=True, init=False)
 class Sphere(Grid):
-    """What `Grid.sphere` and `Grid.from_xarray` give."""
+    """What `Grid.sphere` and `Grid.from_xarray` give.
 
-    shape: tuple[int, ...]  # of one field: one axis for scattered sites, and else two
+    Attributes:
+        shape: that of one field, with one axis for scattered sites, and else two.
+        fields, meaning: each variable's `Field` and their `Meaning`, if the grid is a dataset's.
+        cells: the sites at the corners of each cell of a model's own mesh, padded with -1.
+        nodes: the mesh of whose cells the sites are the middles, if they are.
+        x_axis: the axis of `shape` that is the grid's x, and -1 if it runs backwards or else 1.
+    """
+
+    shape: tuple[int, ...]
     mask: HostArray | None
-    fields: tuple[Any, ...]  # the `Field` of each variable, if the grid is a dataset's
+    fields: tuple[Any, ...]
+    meaning: Any = field(metadata=INCIDENTAL)
+    cells: HostArray | None
+    nodes: "Sphere | None"
+    x_axis: tuple[int, int]
 
     def __init__(
-        self, lat: np.ndarray, lon: np.ndarray, mask: np.ndarray | None = None, fields: tuple = ()
+        self,
+        lat: np.ndarray,
+        lon: np.ndarray,
+        mask: np.ndarray | None = None,
+        fields: tuple = (),
+        meaning: Any = None,
+        cells: np.ndarray | None = None,
+        nodes: "Sphere | None" = None,
+        x_axis: tuple[int, int] = (-1, 1),
     ) -> None:
         if (worst := np.nanmax(np.abs(lat), initial=0)) > 90 + 1e-4:
             raise InputError(
@@ -45,6 +66,10 @@ class Sphere(Grid):
         object.__setattr__(self, "shape", lat.shape)
         object.__setattr__(self, "mask", None if mask is None else HostArray(mask.ravel()))
         object.__setattr__(self, "fields", fields)
+        object.__setattr__(self, "meaning", meaning)
+        object.__setattr__(self, "cells", None if cells is None else HostArray(cells))
+        object.__setattr__(self, "nodes", nodes)
+        object.__setattr__(self, "x_axis", x_axis)
 
     @staticmethod
     def of(lat: Any, lon: Any, mask: Any) -> "Sphere":
@@ -96,6 +121,12 @@ def unit_vectors(points: np.ndarray) -> np.ndarray:
     # Exactly 0, so that every site at a pole is the same one.
     ring = np.where(np.abs(points[..., 0]) == 90, 0, np.cos(lat))
     return np.stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat) + 0 * lon], axis=-1)
+
+
+def positions_of(vectors: np.ndarray) -> np.ndarray:
+    """The (latitude, longitude) to which each vector points, whatever its length."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)], axis=-1))
 
 
 def embedded(grid: Grid, points: np.ndarray) -> np.ndarray:

@@ -37,14 +37,32 @@ def between(nodes: np.ndarray, x: np.ndarray) -> Stencil:
 
 
 def on_sphere(grid: Sphere, points: np.ndarray) -> Stencil:
-    """Bilinear on rows and columns, straight or curved, and linear between scattered sites."""
+    """Bilinear on rows and columns, straight or curved, and linear between scattered sites.
+
+    A field with one value for each cell of a mesh is constant within the cell.
+    """
+    if (axes := _straight_axes(grid)) is not None:
+        return _on_axes(*axes, points)
+    found, cells = _in_cells(grid.nodes or grid, unit_vectors(points))
+    if grid.nodes is None:
+        return found
+    return Stencil(cells[:, None], found.inside[:, None] * 1.0, found.inside)
+
+
+def has_straight_axes(grid: Sphere) -> bool:
+    """Whether the grid is rows of one latitude and columns of one longitude."""
+    return _straight_axes(grid) is not None
+
+
+def _straight_axes(grid: Sphere) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The latitudes, the longitudes, and the number of the site at each pair of them."""
     if len(grid.shape) == 2:
         lat, lon = grid.positions.T.reshape(2, *grid.shape)
         numbers = np.arange(lat.size).reshape(lat.shape)
         for y, x, table in ((lat, lon, numbers), (lat.T, lon.T, numbers.T)):
             if (y == y[:, :1]).all() and (x == x[:1]).all():
-                return _on_axes(y[:, 0], x[0], table, points)
-    return _in_cells(grid, unit_vectors(points))
+                return y[:, 0], x[0], table
+    return None
 
 
 def _on_axes(lat: np.ndarray, lon: np.ndarray, table: np.ndarray, points: np.ndarray) -> Stencil:
@@ -74,15 +92,17 @@ def _on_axes(lat: np.ndarray, lon: np.ndarray, table: np.ndarray, points: np.nda
     return Stencil(np.hstack(sites), np.hstack(weights), inside)
 
 
-def _in_cells(grid: Sphere, points: np.ndarray) -> Stencil:
-    vectors, cells, tree = _cells_of(grid)
+def _in_cells(grid: Sphere, points: np.ndarray) -> tuple[Stencil, np.ndarray]:
+    """The stencil, and the number of the cell that holds each point."""
+    vectors, cells, numbers, tree = _cells_of(grid)
     shares_in = _bilinear if cells.shape[1] == 4 else _barycentric
     sites, weights = np.zeros((len(points), 4), np.int64), np.zeros((len(points), 4))
-    inside = np.zeros(len(points), bool)
+    inside, holders = np.zeros(len(points), bool), np.zeros(len(points), np.int64)
     for count in (min(count, len(cells)) for count in _CANDIDATES):
         left = np.flatnonzero(~inside)
         for some in np.array_split(left, 1 + len(left) * count // _PAIRS_AT_ONCE):
-            near = cells[tree.query(points[some], range(1, count + 1))[1]]
+            tried = tree.query(points[some], range(1, count + 1))[1]
+            near = cells[tried]
             corners, facing = _seen_from(points[some], vectors[near])
             with np.errstate(all="ignore"):  # of cells with no area, which hold no point
                 shares = shares_in(corners)
@@ -92,8 +112,8 @@ def _in_cells(grid: Sphere, points: np.ndarray) -> Stencil:
             shares = np.where(shares[best] > 10 * _ROUNDING, shares[best], 0)
             sites[some[found], : cells.shape[1]] = near[best]
             weights[some[found], : cells.shape[1]] = shares / shares.sum(axis=1, keepdims=True)
-            inside[some[found]] = True
-    return Stencil(sites, weights, inside)
+            inside[some[found]], holders[some[found]] = True, numbers[tried[best]]
+    return Stencil(sites, weights, inside), holders
 
 
 def _seen_from(points: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,21 +148,33 @@ def _bilinear(corners: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)
-def _cells_of(grid: Sphere) -> tuple[np.ndarray, np.ndarray, Any]:
-    """The sites as unit vectors, each cell's corners, and a tree of the cells' middles."""
+def _cells_of(grid: Sphere) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
+    """The sites as unit vectors, each cell's corners and number, and a tree of their middles."""
     from scipy.spatial import KDTree  # slow to import
 
     vectors = unit_vectors(grid.positions)
-    cells = _triangles(vectors) if len(grid.shape) == 1 else _quadrilaterals(vectors, grid.shape)
-    cells = cells[np.isfinite(vectors[cells]).all(axis=(1, 2))]
+    if grid.cells is not None:  # each polygon is cut into a fan of triangles
+        table = grid.cells.values
+        cells = np.vstack([table[:, [0, k, k + 1]] for k in range(1, table.shape[1] - 1)])
+        numbers = np.arange(len(cells)) % len(table)
+    else:
+        cells = (
+            _triangles(vectors) if len(grid.shape) == 1 else _quadrilaterals(vectors, grid.shape)
+        )
+        numbers = np.arange(len(cells))
+    whole = np.isfinite(vectors[cells]).all(axis=(1, 2)) & (cells >= 0).all(axis=1)
+    cells, numbers = cells[whole], numbers[whole]
     if len(cells) == 0:
         raise InputError("The grid's sites span no area, so nothing can be interpolated on it.")
     middles = vectors[cells].sum(axis=1)
-    return vectors, cells, KDTree(middles / np.linalg.norm(middles, axis=1, keepdims=True))
+    middles /= np.linalg.norm(middles, axis=1, keepdims=True)
+    return vectors, cells, numbers, KDTree(middles)
 
 
 def _quadrilaterals(vectors: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     table = np.arange(len(vectors)).reshape(shape)
+    for _ in range(2):
+        table = _folded(vectors, _folded(vectors, table)[::-1])[::-1].T
     for _ in range(2):
         # An axis goes round the globe if its ends are as near as its other neighbours are.
         if len(table) > 3:
@@ -154,6 +186,27 @@ def _quadrilaterals(vectors: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         table = table.T
     corners = table[:-1, :-1], table[:-1, 1:], table[1:, :-1], table[1:, 1:]
     return np.stack(corners, axis=-1).reshape(-1, 4)
+
+
+def _folded(vectors: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The table of sites, with one more row if its last row folds on itself.
+
+    On a tripolar grid, the neighbour beyond each site of the last row is its mirror image in that
+    same row. A file with a halo holds that row already.
+    """
+    if min(table.shape) < 2 or (count := table.shape[1]) < 8:
+        return table
+    last, before = vectors[table[-1]], vectors[table[-2]]
+    some = np.linspace(0, count - 1, min(count, 32)).astype(int)
+    outward = last[some] - before[some]
+    # The row beyond lies about where one more step would lead.
+    mirrors = (np.arange(count)[:, None] - some) % count
+    misses = np.linalg.norm(last[mirrors] - (last[some] + outward), axis=-1)
+    with np.errstate(all="ignore"):
+        misses = np.median(np.nan_to_num(misses / np.linalg.norm(outward, axis=-1), nan=9), axis=1)
+    if misses.min() > 0.5:
+        return table
+    return np.vstack([table, table[-1, (misses.argmin() - np.arange(count)) % count]])
 
 
 def _triangles(vectors: np.ndarray) -> np.ndarray:

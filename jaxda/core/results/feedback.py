@@ -26,6 +26,8 @@ class Flag(enum.IntEnum):
     THINNED = enum.auto()
     AVERAGED = enum.auto()
     UNKNOWN_VARIABLE = enum.auto()
+    WRONG_UNIT = enum.auto()
+    OFF_TIME = enum.auto()
 
 
 MISPLACED = Flag.NO_POSITION, Flag.OFF_GRID, Flag.ON_LAND, Flag.NO_LEVEL

@@ -1,12 +1,12 @@
 """Regroup a record so that each row holds all the observations of one window."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxda.core.grids.details import Details
 from jaxda.core.observations import Observations, check_record
 from jaxda.core.timing.times import parse_moment, time_labels
 from jaxda.errors import InputError
@@ -50,7 +50,7 @@ def in_windows(record: Observations, ends: Any, inputs: Any) -> Observations:
     }
     if details is not None:
         listed = HostArray(details.table.values[times, columns])
-        details = Details(details.names, details.level_units, listed)
+        details = replace(details, table=listed)
         details = details.scattered(shape, windows, slots)
     grouped = Observations(
         axis.before(np.zeros(len(ends), int), axis.values[0] - ends),

@@ -13,6 +13,7 @@ import jax
 
 from jaxda import observe
 from jaxda.core import Dynamics, Gaussian, Observations, StateSpaceModel
+from jaxda.core.bounded import Bounded
 from jaxda.core.observer import Observer
 from jaxda.core.tables.options import ReadOptions
 from jaxda.core.timing.times import parse_moment
@@ -148,7 +149,9 @@ def _loaded(path: Path, text: str) -> Experiment:
     if (start := settings.initial.start) is not None:
         with _named(f"{path}: [initial]"):
             start = reading.observations.axis.locate("start", parse_moment("start", start))
-    model = StateSpaceModel(dynamics, observer, initial, start)
+    with _named(f"{path}: [bounds]"):
+        bounds = None if settings.bounds is None else Bounded(**settings.bounds.model_dump())
+    model = StateSpaceModel(dynamics, observer, initial, start, bounds=bounds)
     return Experiment(path, text, settings, file, reading, model, method, code)
 
 

@@ -64,6 +64,12 @@ class ObservationsTable(RecordOptions):
     indices: Annotated[list[int], BeforeValidator(listed)] | None = None
 
 
+class BoundsTable(Strict):
+    low: float | None = None
+    high: float | None = None
+    quantiles: bool = False
+
+
 class ExperimentFile(Strict):
     format: Annotated[int, Field(ge=1)] = FORMAT
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
@@ -71,6 +77,7 @@ class ExperimentFile(Strict):
     initial: InitialTable
     observations: ObservationsTable
     method: MethodTable
+    bounds: BoundsTable | None = None
 
 
 def parse_experiment(text: str) -> ExperimentFile:

@@ -1,8 +1,8 @@
 """Write new members in the form of the files or datasets that held the old ones."""
 
 import shutil
-import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,42 +13,38 @@ import xarray as xr
 from jaxda.core.tables.cf import about
 from jaxda.io.grids.ensembles import Ensemble, Part, batches, shifted
 from jaxda.io.grids.packing import SCALING, VALID_RANGE, Packing
+from jaxda.io.grids.sources import merged
 
 # By variable, anything that gives (members, slabs, columns) when it is indexed by members.
 Stacks = Mapping[str, Any]
+Bounds = Mapping[str, tuple[float, float]]
 
 _PACKING = *SCALING, "_Unsigned", "dtype", "_FillValue", "missing_value"
 
 
-def as_dataset(ensemble: Ensemble, stacks: Stacks) -> xr.Dataset:
-    """In memory. Several parts are joined along their member dimension, or a new one."""
-    datasets = []
-    for part, start in ensemble.spans():
-        source = part.source
-        dataset = opened(source).load() if isinstance(source, Path) else source.copy()
-        if isinstance(source, Path):
-            dataset.close()
-        for name, stack in stacks.items():
-            old = dataset.variables[name]
-            values = part.laid_out(name, old.dims, stack[start : start + part.members])
-            dataset[name] = _unpacked(old.copy(data=values.astype(part.dtypes[name], copy=False)))
-        datasets.append(dataset)
-    whole = datasets[0] if len(datasets) == 1 else _joined(ensemble, datasets, list(stacks))
-    for name in stacks:
-        variable = whole.variables[name]
-        variable.attrs = _with_true_ranges(variable.attrs, *_ends(variable.values), variable.dtype)
-    return _without_new_fills(whole)
+def as_dataset(series: Sequence[Sequence[Part]], stacks: Stacks) -> xr.Dataset:
+    """In memory. The parts of a series are joined along their member dimension, or a new one."""
+    found = []
+    for parts in series:
+        names = [name for name in stacks if name in parts[0].fields]
+        datasets = [_updated(part, {name: stacks[name] for name in names}) for part in parts]
+        whole = datasets[0] if len(parts) == 1 else _joined(parts[0], datasets, names)
+        for variable in (whole.variables[name] for name in names):
+            ends = _ends(variable.values)
+            variable.attrs = _with_true_ranges(variable.attrs, *ends, variable.dtype)
+        found.append(whole)
+    return _without_new_fills(found[0] if len(found) == 1 else merged(found))
 
 
-def opened(path: Path) -> xr.Dataset:
-    """A file as xarray reads it. Times that it cannot read, such as months, stay numbers."""
-    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
-        try:
-            dataset = xr.open_dataset(path, decode_timedelta=False)
-        except (ValueError, OverflowError):
-            dataset = xr.open_dataset(path, decode_times=False, decode_timedelta=False)
-    for name in dataset.coords:
-        dataset.variables[name].encoding.setdefault("_FillValue", None)
+def _updated(part: Part, stacks: Stacks) -> xr.Dataset:
+    dataset = part.source.loaded()
+    for name, stack in stacks.items():
+        old = dataset.variables[name]
+        values = part.laid_out(name, old.dims, stack[part.start : part.start + part.members])
+        if part.at:
+            values, own = np.array(old.values, part.dtypes[name]), values
+            values[part.index(old.dims, slice(None))] = own
+        dataset[name] = _unpacked(old.copy(data=values.astype(part.dtypes[name], copy=False)))
     return dataset
 
 
@@ -88,8 +84,8 @@ def _without_new_fills(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _joined(ensemble: Ensemble, datasets: Sequence[xr.Dataset], state: list[str]) -> xr.Dataset:
-    member = ensemble.parts[0].member or "member"
+def _joined(part: Part, datasets: Sequence[xr.Dataset], state: list[str]) -> xr.Dataset:
+    member = part.member or "member"
     first = datasets[0]
     varying = [
         n
@@ -102,30 +98,45 @@ def _joined(ensemble: Ensemble, datasets: Sequence[xr.Dataset], state: list[str]
     return whole.assign({name: _unpacked(whole.variables[name]) for name in varying})
 
 
-def write_copy(part: Part, start: int, stacks: Stacks, draft: Path) -> None:
-    """The part's own file, byte for byte, except for the values that are analysed."""
-    assert isinstance(part.source, Path)
-    shutil.copyfile(part.source, draft)
+def write_copy(parts: Sequence[Part], stacks: Stacks, bounds: Bounds, draft: Path) -> None:
+    """The parts' own file, byte for byte, except for the values that are analysed."""
+    assert isinstance(parts[0].source.data, Path)
+    shutil.copyfile(parts[0].source.data, draft)
     with netCDF4.Dataset(draft, "r+") as file:
-        for name, stack in stacks.items():
-            variable, runs = file[name], list(batches(part.members, part.fields[name].size))
-            variable.set_auto_maskandscale(False)
-            packing = old = Packing.of(variable.dtype, variable.__dict__)
-            if old.kind.kind != "f":
-                packing = _given_room(variable, [_ends(stack[shifted(r, start)]) for r in runs])
-            ends = []
-            for rows in runs:
-                index = part.index(variable.dimensions, rows)
-                values = part.laid_out(name, variable.dimensions, stack[shifted(rows, start)])
-                stored, land = packing.encoded(values, packing.limits), np.isnan(values)
-                stored = stored.astype(variable.dtype, copy=False)
-                # Land keeps whatever marked it.
-                stored = np.where(land, variable[index], stored) if land.any() else stored
-                variable[index] = stored
-                if "actual_range" in variable.ncattrs():
-                    ends.append(_ends(packing.decoded(stored, np.float64)))
-            if ends:
-                variable.actual_range = np.array(_ends(np.array(ends)), part.dtypes[name])
+        for part in parts:
+            for name in (name for name in stacks if name in part.fields):
+                variable = file[part.source.path_of(name)]
+                _overwrite(variable, part, name, stacks[name], bounds.get(name, (-np.inf, np.inf)))
+
+
+def _overwrite(
+    variable: Any, part: Part, name: str, stack: Any, bounds: tuple[float, float]
+) -> None:
+    variable.set_auto_maskandscale(False)
+    dims, old = variable.dimensions, Packing.of(variable.dtype, variable.__dict__)
+    # A packing and an actual range hold for all the times, so those that stay are written too.
+    is_whole = old.kind.kind != "f" or "actual_range" in variable.ncattrs()
+    written = replace(part, at={}) if is_whole else part
+
+    def values_of(rows: slice) -> np.ndarray:
+        values = part.laid_out(name, dims, stack[shifted(rows, part.start)])
+        if part.at and is_whole:
+            values, own = old.decoded(variable[written.index(dims, rows)], np.float64), values
+            values[part.index(dims, slice(None))] = own
+        return values
+
+    runs, packing, ends = list(batches(part.members, variable.size // part.members)), old, []
+    if old.kind.kind != "f":
+        packing = _given_room(variable, [_ends(values_of(rows)) for rows in runs])
+    for rows in runs:
+        index, values = written.index(dims, rows), values_of(rows)
+        stored, land = packing.encoded(values, bounds).astype(variable.dtype), np.isnan(values)
+        # Land keeps whatever marked it.
+        variable[index] = stored = np.where(land, variable[index], stored) if land.any() else stored
+        if "actual_range" in variable.ncattrs():
+            ends.append(_ends(packing.decoded(stored, np.float64)))
+    if ends:
+        variable.actual_range = np.array(_ends(np.array(ends)), part.dtypes[name])
 
 
 def _given_room(variable: Any, ends: list[tuple[float, float]]) -> Packing:
@@ -144,12 +155,12 @@ def _ends(values: np.ndarray) -> tuple[float, float]:
 def write_joined(ensemble: Ensemble, stacks: Stacks, draft: Path) -> None:
     """Several files as one with a member dimension. The analysed variables are not packed."""
     first, rests, forms = ensemble.parts[0], [], {}
-    for path in ensemble.paths:
+    for path in ensemble.files:
         with xr.open_dataset(path, decode_times=False, decode_timedelta=False) as dataset:
             forms = forms or {name: _unpacked(dataset.variables[name]) for name in stacks}
             rests.append(dataset.drop_vars(list(stacks)).load())
     member = first.member or "member"
-    _without_new_fills(_joined(ensemble, rests, [])).to_netcdf(draft, engine="netcdf4")
+    _without_new_fills(_joined(first, rests, [])).to_netcdf(draft, engine="netcdf4")
     with netCDF4.Dataset(draft, "r+") as file:
         for name, old in forms.items():
             dims = old.dims if member in old.dims else (member, *old.dims)

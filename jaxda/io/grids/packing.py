@@ -79,13 +79,15 @@ class Packing:
         return np.where(missing, np.nan, raw).astype(dtype, copy=False)
 
     def encoded(self, values: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
-        """The nearest stored values that are not missing, and that keep within the bounds."""
+        """The nearest stored values that are not missing, nor rounded out of the bounds."""
         places = self._places(values) if self.scale != 1 or self.offset != 0 else values
         if self.kind.kind == "f":
             return places.astype(self.kind).clip(*self.valid)
+        bounds = max(bounds[0], self.limits[0]), min(bounds[1], self.limits[1])
         least, most = np.sort(self._places(np.array(bounds)))
-        low, high = self._usable
-        low, high = max(low, np.ceil(least - 1e-9)), min(high, np.floor(most + 1e-9))
+        (low, high), within = self._usable, (values >= bounds[0]) & (values <= bounds[1])
+        low = np.where(within, max(low, np.ceil(least)), low)
+        high = np.where(within, min(high, np.floor(most)), high)
         places = np.nan_to_num(places.astype(np.float64)).clip(low, high)
         whole = np.rint(places)
         # A code may lie in the midst of the range, where the nearer of its neighbours stands in.

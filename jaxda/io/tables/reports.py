@@ -11,6 +11,8 @@ import pandas as pd
 from pydantic import ValidationError
 
 from jaxda.core import Observations
+from jaxda.core.grids.report_levels import ROLES, LevelColumn, ReportLevels
+from jaxda.core.grids.units import conversion
 from jaxda.core.tables.columns import MISSING_WORDS, Column, Source, matches
 from jaxda.core.tables.dates import parse_times
 from jaxda.core.tables.numbers import decimal_mark, known_numbers, number_pattern, parse_numbers
@@ -19,6 +21,7 @@ from jaxda.core.tables.time_columns import joined, time_columns
 from jaxda.errors import AssimilationWarning, InputError
 from jaxda.io.options import explain
 from jaxda.io.tables.sources import open_source
+from jaxda.numerics.trees import with_fields
 
 _REQUIRED = {
     "lat": ("lat", "latitude"),
@@ -27,7 +30,6 @@ _REQUIRED = {
     "error": ("error",),
     "variable": ("variable",),
 }
-_LEVELS = "level", "lev", "plev", "depth", "height", "altitude", "pressure", "z"
 _USES = dict.fromkeys(("true", "yes", "y", "t"), "1") | dict.fromkeys(
     ("false", "no", "n", "f"), "0"
 )
@@ -44,11 +46,13 @@ class ReportTable:
     variables: np.ndarray
     values: np.ndarray
     errors: np.ndarray
-    levels: np.ndarray
-    level_units: str
+    levels: ReportLevels
+    units: np.ndarray  # of each value; empty where the table does not say
+    error_units: np.ndarray
     use: np.ndarray
     times: np.ndarray | None
     notes: tuple[str, ...]
+    is_converted: bool = False  # the values and the errors are no longer in the table's units
 
 
 def read_options(options: Mapping[str, Any]) -> ReadOptions:
@@ -64,8 +68,15 @@ def read_table(
     options: ReadOptions,
     level_names: Sequence[str] | None,
     time: Sequence[str] | None = None,
+    needs_times: bool = True,
 ) -> ReportTable:
-    """`level_names` are those of the state's levels; None if it has none. `time` may be empty."""
+    """Read a table of reports.
+
+    Args:
+        level_names: those of the state's levels, or None if it has none.
+        time: the columns of the time, or an empty list to find them. None reads no times.
+        needs_times: a table without a time in every row is refused.
+    """
     if isinstance(data, Mapping):
         data = pd.DataFrame(data)
     if options.select:
@@ -73,11 +84,14 @@ def read_table(
     with open_source(data, list(_REQUIRED), options) as source:
         roles = {role: _find(source, names, True) for role, names in _REQUIRED.items()}
         roles["use"] = _find(source, ["use"])
-        if level_names is not None:
-            roles["level"] = _find(source, [_LEVELS[0], *level_names, *_LEVELS[1:]])
+        roles["units"] = _find(source, ["units", "unit"])
         places = {role: place for role, place in roles.items() if place is not None}
-        # A table of reports often begins with the number of a station.
-        clock = [] if time is None else time_columns(source, time, set(places.values()), False)
+        vertical = []
+        for name in () if level_names is None else dict.fromkeys(["level", *level_names, *ROLES]):
+            if (place := _find(source, [name])) not in (None, *places.values()):
+                places[f"level {name}"] = place
+                vertical.append(name)
+        clock = [] if time is None else _clock(source, time, set(places.values()), needs_times)
         if 0 not in [*places.values(), *clock] and not _is_time(source, 0):
             source.labelled = places["lat"], places["lon"]
         headings, whole = source.headings.headings, isinstance(data, pd.DataFrame)
@@ -87,6 +101,7 @@ def read_table(
 
     columns = {role: read[place] for role, place in places.items()}
     names = columns.pop("variable").as_text().to_numpy(object)
+    units, error_units = _units(columns.pop("units", None), columns["value"], columns["error"])
     if "use" in columns:
         words = columns["use"].cells.map(lambda cell: _USES.get(cell.casefold(), cell))
         columns["use"] = _unread_as_passive(replace(columns["use"], text=words.astype(object)))
@@ -100,11 +115,16 @@ def read_table(
         cells |= {places[role]: values for role, values in numbers.items()}
         frame = pd.DataFrame(cells).set_axis([headings[k] for k in cells], axis=1)
     times = None
-    if clock:
-        times = parse_times(
-            joined([read[k] for k in clock], options, False), decimal, options, notes
-        )[0]
+    if clock and needs_times:
+        column = joined([read[k] for k in clock], options, False)
+        times = parse_times(column, decimal, options, notes)[0]
+    elif clock:
+        times = _dates_if_any([read[k] for k in clock], decimal, options, notes)
     nothing = np.full(len(names), np.nan)
+    levels = ReportLevels(
+        tuple(LevelColumn(name, columns[f"level {name}"].units) for name in vertical),
+        np.column_stack([nothing, *(numbers[f"level {name}"] for name in vertical)])[:, 1:],
+    )
     return ReportTable(
         source.label,
         frame,
@@ -112,8 +132,9 @@ def read_table(
         np.array(["" if name.casefold() in MISSING_WORDS else name for name in names]),
         numbers["value"],
         numbers["error"],
-        numbers.get("level", nothing),
-        columns["level"].units if "level" in columns else "",
+        levels,
+        units,
+        error_units,
         ~(numbers.get("use", nothing) <= 0),
         times,
         tuple(dict.fromkeys(notes)),
@@ -127,6 +148,45 @@ def _find(source: Source, names: Sequence[str], required: bool = False) -> int |
 
 def _cells(column: Column) -> np.ndarray:
     return column.cells.to_numpy() if column.stored is None else column.stored
+
+
+def _clock(source: Source, time: Sequence[str], taken: set[int], is_needed: bool) -> list[int]:
+    try:
+        # A table of reports often begins with the number of a station.
+        return time_columns(source, time, taken, False)
+    except InputError:
+        if is_needed:
+            raise
+        return []
+
+
+def _dates_if_any(
+    columns: list[Column], decimal: str, options: ReadOptions, notes: list[str]
+) -> np.ndarray | None:
+    """Each row's date, or NaT if it has none. Times that cannot be read stop nothing."""
+    cells = columns[0].as_text()
+    rows = np.flatnonzero([cell.casefold() not in MISSING_WORDS for cell in cells])
+    dates, column = np.full(len(cells), np.datetime64("NaT", "s")), None
+    try:
+        if len(rows):
+            column = joined([own.take(rows) for own in columns], options, False)
+            found = parse_times(column, decimal, options, notes)[0]
+            if found.dtype.kind != "M":
+                return None
+            dates[rows] = found
+    except InputError as error:
+        warnings.warn(f"The reports' times are not checked. {error}", AssimilationWarning, 4)
+    return None if np.isnat(dates).all() else dates
+
+
+def _units(own: Column | None, values: Column, errors: Column) -> tuple[np.ndarray, np.ndarray]:
+    """Those of each value and of each error, from a column of units or else from the headings."""
+    units = np.full(len(values.lines), values.units, object)
+    if own is not None:
+        cells = own.as_text().to_numpy(object)
+        units = np.where([cell.casefold() in MISSING_WORDS for cell in cells], units, cells)
+    units = units.astype(str)
+    return units, np.full(len(units), errors.units) if errors.units else units
 
 
 def _is_time(source: Source, place: int) -> bool:
@@ -187,21 +247,39 @@ def read_reports(
     """
     time = [time] if isinstance(time, str) else list(time or ())
     table = read_table(source, read_options(options), [level] if level else [], time)
-    if level is not None and np.isnan(table.levels).all():
+    if level is not None and not any(column.name == level for column in table.levels.columns):
         raise InputError(f"{table.label} has no levels in a column {level!r}.")
     named = table.variables != ""
-    return Observations.from_points(
+    errors = table.errors * _error_scales(table)
+    record = Observations.from_points(
         table.times,
         table.positions,
         np.where(named, table.values, np.nan),
-        np.where(table.errors > 0, table.errors**2, np.nan),
+        np.where(errors > 0, errors**2, np.nan),
         variables=np.where(named, table.variables, table.variables[named.argmax()]),
-        levels=table.levels,
-        level_units=table.level_units or None,
         use=table.use,
         time_unit=time_unit,
         origin=origin,
     )
+    assert record._details is not None
+    return with_fields(record, _details=record._details.with_columns(table.levels, table.units))
+
+
+def _error_scales(table: ReportTable) -> np.ndarray:
+    """The factors that take the errors to the units of their values."""
+    scales = np.ones(len(table.units))
+    for unit in np.unique(table.units[table.units != table.error_units]).tolist():
+        if not unit:
+            message = f"The errors are in {table.error_units[0]}, and the values state no unit."
+            warnings.warn(f"{message} Both are taken in the state's.", AssimilationWarning, 3)
+        elif (change := conversion(str(table.error_units[0]), unit)) is not None:
+            scales[table.units == unit] = change.scale
+        else:
+            raise InputError(
+                f"{table.label}: errors in {table.error_units[0]} cannot be those of values in "
+                f"{unit}."
+            )
+    return scales
 
 
 def write_table(frame: pd.DataFrame, path: Path) -> None:
