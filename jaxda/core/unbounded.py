@@ -65,7 +65,7 @@ def _inside(own: Bounded, x: Array) -> Array:
     precision, sides = jnp.finfo(x.dtype), _sides(own)
     width = sides[1][0] - sides[0][0] if len(sides) == 2 else math.inf
     for bound, sign in sides:
-        least = max(float(precision.tiny) ** 0.5, 16 * float(precision.eps) * abs(bound))
+        least = max(float(precision.tiny) ** 0.4, 16 * float(precision.eps) * abs(bound))
         least = min(least, width / 4)
         x = jnp.where(sign * (x - bound) < least, bound + sign * least, x)
     return x

@@ -69,6 +69,20 @@ def test_the_gradient_matches_finite_differences(quantiles):
     assert_allclose(jax.grad(mean)(1.0), finite_difference(mean, 1.0), rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_the_gradient_passes_traces_and_an_entry_that_is_dry_in_every_member():
+    rain = np.outer(np.r_[np.zeros(12), 1e-300, np.linspace(0.1, 4, 27)], [1, 0])
+
+    @jax.jit
+    def mean(scale):
+        observer = da.observe.Subset([0], 0.09 * scale)
+        model = da.StateSpaceModel(STILL, observer, da.Samples(scale * rain), bounds=da.Bounded(0))
+        record = da.Observations([0, 1, 2], [2.0, np.nan, 2.2])
+        return da.assimilate(model, record, da.ETKF(scale), key=0, lag=1).smoothed.mean.sum()
+
+    assert_allclose(jax.grad(mean)(1.05), finite_difference(mean, 1.05), rtol=1e-5)
+
+
 def test_bad_bounds_are_refused():
     with pytest.raises(da.InputError, match="low must be below high"):
         da.Bounded(1, 0)
