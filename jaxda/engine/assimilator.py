@@ -20,6 +20,7 @@ from jaxda.core.observations import check_record
 from jaxda.core.problem import check_model
 from jaxda.core.results.feedback import Feedback
 from jaxda.core.results.status import Fault, first_fault
+from jaxda.core.snapshots.snapshot import holds_user_code, snapshot
 from jaxda.core.timing.schedule import joined_steps
 from jaxda.core.timing.timetable import Timetable
 from jaxda.engine import screening
@@ -36,7 +37,6 @@ from jaxda.localization.neighborhoods import placed
 from jaxda.localization.subdomains import dealt
 from jaxda.localization.tapers import Taper, each_taper, tapers_in
 from jaxda.numerics.devices import Devices, check_divides, mesh_of, sharing, split
-from jaxda.numerics.snapshots.snapshot import holds_user_code, snapshot
 from jaxda.numerics.trees import all_finite, cast_floats, first_row, with_fields
 from jaxda.observe.repeated import for_windows
 

@@ -29,11 +29,11 @@ from jaxda.engine.beliefs.belief import Marginal
 from jaxda.engine.checkpoints.checkpoint import Checkpoint
 from jaxda.engine.checkpoints.fingerprint import Fingerprint
 from jaxda.engine.checks.doubts import noises_of, note_roots, prior_variance, with_doubts
-from jaxda.engine.loops.chunked import can_run_in_chunks, run_in_chunks
-from jaxda.engine.loops.time_loop import run_whole_record
+from jaxda.engine.chunked import can_run_in_chunks, run_in_chunks
 from jaxda.engine.method import Method
 from jaxda.engine.run_plan import SHORT_WINDOW, Plan, plan_run
 from jaxda.engine.screening import shown
+from jaxda.engine.time_loop import run_whole_record
 from jaxda.numerics.callbacks import finished
 from jaxda.numerics.devices import Devices, readable, splits_state
 from jaxda.numerics.progress import progress_bar

@@ -1,6 +1,7 @@
 """What the time loop asks of a method, and what a method declares of itself."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -78,9 +79,9 @@ class Method(eqx.Module):
         """Whether an observation may have no error at all."""
         return self.needs_gaussian_noise and not self.needs_density
 
-    def _is_parallel(self) -> bool:
-        """Whether it takes all times at once, in place of the time loop."""
-        return False
+    def _all_at_once(self) -> Callable[..., Any] | None:
+        """A function that takes the place of the time loop, if the method has one."""
+        return None
 
     def _learns_inflation(self) -> bool:
         """Whether its belief holds an inflation factor, which needs the whole state."""

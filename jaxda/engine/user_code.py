@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxda.core import Cycle, Problem, StateSpaceModel
+from jaxda.core.snapshots.snapshot import holds_user_code, snapshot
 from jaxda.core.timing.schedule import Stepping
 from jaxda.engine.beliefs.ensemble import EnsembleBelief
 from jaxda.engine.context import Context
-from jaxda.numerics.snapshots.snapshot import holds_user_code, snapshot
 from jaxda.numerics.trees import with_fields
 
 ONE_STEP = Stepping(1, regular=True, skips=False)

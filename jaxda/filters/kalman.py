@@ -1,8 +1,9 @@
 """The Kalman filter and smoother, extended by autodiff."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from functools import partial
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxda.engine.checks.problem_checks import may_be_exact
 from jaxda.engine.settings import Number
 from jaxda.errors import InputError
 from jaxda.extend import Context, Diagnostics, GaussianBelief, Method
+from jaxda.filters.parallel_kalman import run_in_parallel
 from jaxda.numerics.trees import is_traced, with_fields
 
 
@@ -42,8 +44,8 @@ class Kalman(Method):
 
     has_members: ClassVar[bool] = False
 
-    def _is_parallel(self) -> bool:
-        return self.parallel
+    def _all_at_once(self) -> Callable[..., Any] | None:
+        return run_in_parallel if self.parallel else None
 
     def prepare(self, model: StateSpaceModel, observations: Observations) -> Self:
         if not self.parallel:

@@ -8,10 +8,10 @@ import jax
 
 from jaxda.core.arguments import whole_number
 from jaxda.engine import settings
-from jaxda.engine.beliefs.scored import ScoredBelief
 from jaxda.engine.settings import Number
 from jaxda.engine.weighting import resampled, weigh
 from jaxda.extend import Context, Diagnostics, EnsembleBelief, Method
+from jaxda.filters.particle_score import ScoredBelief
 
 
 def _score_lag(value: Any) -> int | None:

@@ -16,12 +16,13 @@ from jaxda.core.covariance.pseudo_inverse import CUTOFF
 from jaxda.core.ensemble import center, effective_size, moments, normalize
 from jaxda.core.evidence import Whitener
 from jaxda.core.results.status import Fault, first_fault
-from jaxda.engine import settings, transition_density
+from jaxda.engine import settings
 from jaxda.engine.settings import Number
 from jaxda.engine.stage import FindTransform, Stage
 from jaxda.engine.weighting import resampled
 from jaxda.errors import InputError
 from jaxda.extend import Context, Diagnostics, EnsembleBelief, Evidence, Method, parameter
+from jaxda.filters import transition_density
 from jaxda.filters.ensemble_kalman import perturbed_update, square_root_update
 from jaxda.localization.tapers import Taper
 from jaxda.numerics.trees import chosen, first_row

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_max, while_loop
+from equinox.internal import while_loop
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
@@ -25,20 +25,8 @@ def repeat_up_to(bound: int, body: Body[Carry], count: Int[Array, ""], carry: Ca
         (jnp.int32(0), carry),
         max_steps=bound,
         kind="bounded",
-        base=_BRANCHING,
+        base=min(max(bound, 2), _BRANCHING),
     )[1]
-
-
-def replay(
-    bound: int, step: Callable[[Carry], Carry], count: Int[Array, ""], carry: Carry
-) -> Carry:
-    """Repeat the `count` steps that a solver took, to differentiate exactly what it computed."""
-
-    def body(index: Array, carry: Carry) -> Carry:
-        return jax.tree.map(lambda new, old: jnp.where(index < count, new, old), step(carry), carry)
-
-    # Under `vmap`, a branch on each element's own count would run both sides, up to the bound.
-    return repeat_up_to(bound, body, unvmap_max(count), carry)
 
 
 def map_in_blocks(

@@ -14,8 +14,8 @@ from jaxda.core import Cycle, Inputs, Problem, Scalar, StateSpaceModel
 from jaxda.core.arguments import hyperparameter, one_of, whole_number
 from jaxda.core.covariance.pseudo_inverse import svd_inverse
 from jaxda.core.ensemble import effective_size, moments, normalize
-from jaxda.engine import transition_density
 from jaxda.errors import InputError
+from jaxda.filters import transition_density
 from jaxda.numerics import limits
 from jaxda.numerics.algebra.linalg import full_precision
 

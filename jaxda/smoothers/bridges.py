@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -234,8 +233,7 @@ def _bridge_pairs(
     if groups == 1:
         mixture, ess, _ = add(jnp.int32(0), nothing)
     else:
-        # Under `vmap`, a branch on each run's own count would skip nothing.
-        mixture, ess, _ = repeat_up_to(groups, add, unvmap_max(-(-count // size)), nothing)
+        mixture, ess, _ = repeat_up_to(groups, add, -(-count // size), nothing)
     return mixture, jnp.where(count > 0, ess, sampler.bridges), count
 
 

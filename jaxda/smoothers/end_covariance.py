@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxda.core import Problem
 from jaxda.core.covariance.operators import SpectralCovariance
 from jaxda.core.ensemble import center
-from jaxda.engine.transition_density import samples_its_covariance
+from jaxda.filters.transition_density import samples_its_covariance
 from jaxda.numerics.algebra.linalg import safe_reciprocal, safe_sqrt
 
 

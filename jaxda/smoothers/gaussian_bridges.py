@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxda.core import Problem
 from jaxda.core.ensemble import center
 from jaxda.core.evidence import Whitener
-from jaxda.engine.transition_density import samples_its_covariance
+from jaxda.filters.transition_density import samples_its_covariance
 from jaxda.numerics.algebra.linalg import full_precision
 from jaxda.numerics.trees import first_row
 from jaxda.smoothers.bridge_sampler import PathMoments

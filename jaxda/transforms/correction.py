@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxda.core import Scalar, State
 from jaxda.core.ensemble import center, flat_members, gram, normalize, weights_of
 from jaxda.numerics.algebra.linalg import full_precision, safe_reciprocal, safe_sqrt
-from jaxda.numerics.loops import replay
+from jaxda.numerics.loops import repeat_up_to
 from jaxda.transforms.transport import MAX_ITERATIONS, TOLERANCE
 
 _STEPS_PER_CHECK = 4
@@ -138,7 +138,9 @@ def _riccati_jvp(
     def again(start: Array, target: Array) -> Array:
         bound = -(-max_iterations // _STEPS_PER_CHECK)
         first = _begin(start, target)
-        return replay(bound, partial(_advance, target, first), checks, first).root
+        return repeat_up_to(
+            bound, lambda _, flow: _advance(target, first, flow), checks, first
+        ).root
 
     root, tangent = jax.jvp(again, primals[:2], tangents[:2])
     return (root, converged), (tangent, np.zeros((), jax.dtypes.float0))

@@ -13,7 +13,7 @@ from ott.problems.linear.linear_problem import LinearProblem
 from ott.solvers.linear.sinkhorn import Sinkhorn, SinkhornState
 
 from jaxda.numerics.algebra.linalg import full_precision
-from jaxda.numerics.loops import replay
+from jaxda.numerics.loops import repeat_up_to
 
 _ITERATIONS_PER_CHECK = 10
 
@@ -77,7 +77,7 @@ def _column_scalings_jvp(
 
         bound = -(-max_iterations // _ITERATIONS_PER_CHECK)
         until_check = partial(lax.fori_loop, 0, _ITERATIONS_PER_CHECK, one)
-        return replay(bound, until_check, checks, start)[1]
+        return repeat_up_to(bound, lambda _, pair: until_check(pair), checks, start)[1]
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         columns, tangent = jax.jvp(again, primals, tangents)

@@ -27,6 +27,7 @@ from jaxda.core.covariance.operators import DiagonalCovariance, SpectralCovarian
 from jaxda.core.distributions import Samples
 from jaxda.core.evidence import Whitener
 from jaxda.core.grids.fields import named_shapes
+from jaxda.core.snapshots.snapshot import snapshot
 from jaxda.errors import AssimilationWarning, DivergenceError, InputError
 from jaxda.learn.calibration.calibrated import Calibrated
 from jaxda.learn.calibration.forward import HostForward, TracedForward
@@ -35,7 +36,6 @@ from jaxda.learn.calibration.update import Reach, Runs, Target, survivors, updat
 from jaxda.localization.neighborhoods import placed
 from jaxda.localization.tapers import Taper
 from jaxda.models import Map
-from jaxda.numerics.snapshots.snapshot import snapshot
 from jaxda.numerics.trees import cast_floats, is_traced
 from jaxda.observe import Identity
 

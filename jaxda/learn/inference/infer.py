@@ -12,10 +12,10 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxda.core import Observations, StateSpaceModel
 from jaxda.core.arguments import one_of, random_key, whole_number
 from jaxda.engine.assimilator import check_problem
-from jaxda.engine.chained import one_run
 from jaxda.engine.driver import assimilate
 from jaxda.engine.method import Method
 from jaxda.errors import AssimilationWarning, DivergenceError, InputError
+from jaxda.learn.chained import one_run
 from jaxda.learn.inference import laplace, mixing
 from jaxda.learn.inference.chains import blackjax, scattered
 from jaxda.learn.inference.density import (

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, DTypeLike
 
 from jaxda.core.arguments import function
+from jaxda.core.snapshots.snapshot import snapshot
 from jaxda.errors import InputError
 from jaxda.learn.tuning.parameters import Parameter, Parts, select
-from jaxda.numerics.snapshots.snapshot import snapshot
 
 _EXAMPLE = "lambda x: jax.scipy.stats.gamma.logpdf(x, 2.0, scale=1000.0)"
 

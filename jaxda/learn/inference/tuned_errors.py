@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxda.core import Observations
-from jaxda.engine.chained import one_run
 from jaxda.errors import AssimilationWarning, InputError
+from jaxda.learn.chained import one_run
 from jaxda.learn.inference import laplace
 from jaxda.learn.inference.density import Density, gives_joint_density
 from jaxda.learn.inference.unbounded import link

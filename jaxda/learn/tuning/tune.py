@@ -15,10 +15,10 @@ from jaxtyping import Array
 from jaxda.core import Observations, StateSpaceModel
 from jaxda.core.arguments import flag, one_of, whole_number
 from jaxda.engine.assimilator import check_problem, key_argument
-from jaxda.engine.chained import end_to_end, one_run
 from jaxda.engine.driver import assimilate
 from jaxda.engine.method import Method
 from jaxda.errors import AssimilationWarning, DivergenceError, InputError
+from jaxda.learn.chained import end_to_end, one_run
 from jaxda.learn.inference.tuned_errors import errors_at
 from jaxda.learn.tuning import strategy, verdict
 from jaxda.learn.tuning.coordinates import chart, values_at

@@ -17,12 +17,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxda.numerics.algebra.linalg import full_precision
+from jaxda.numerics.loops import repeat_up_to
 
 # K times some vectors, from the arrays that define K.
 Product: TypeAlias = Callable[[Any, Array], Array]
 
 MOST_TERMS = 128
-_TERMS_PER_CHECKPOINT = 8
+_SPARE_TERMS = 8  # so that the last coefficients in use are accurate too
 _SINGLE = 3e-7  # what a recurrence in float32 loses, of the size of its terms
 _NARROWEST = 1e-2  # the interval cannot be empty, and the derivative needs a few terms
 
@@ -45,7 +46,7 @@ def inverse_root_and_inverse(
 
 def _coefficients(top: Float[Array, ""]) -> Float[Array, "2 terms"]:
     """Of the two functions less 1, whose rounding then shrinks with K."""
-    count = MOST_TERMS + _TERMS_PER_CHECKPOINT
+    count = MOST_TERMS + _SPARE_TERMS
     angles = np.pi * (np.arange(count) + 0.5) / count
     cosines = np.cos(np.outer(angles, np.arange(count))) * 2 / count
     cosines[:, 0] /= 2
@@ -100,19 +101,10 @@ def _series(product: Product, tolerance: float, parts: Any, vectors: Array, top:
 def _series_jvp(product: Product, tolerance: float, primals: tuple, tangents: tuple) -> tuple:
     top = primals[2]
     coefficients, needed = _coefficients(top), _pairs(top, tolerance)
-    pairs = jnp.arange(MOST_TERMS // 2, dtype=jnp.int32).reshape(-1, _TERMS_PER_CHECKPOINT // 2)
 
-    # The same sum in a loop of fixed length, which `grad` can reverse.
+    # The same sum in a bounded loop, which `grad` can reverse.
     def reversible(parts: Any, vectors: Array) -> tuple:
         add_two = partial(_add_two, product, parts, top, coefficients)
-
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-        def add_some(carry: tuple, some: Array) -> tuple[tuple, None]:
-            def add() -> tuple:
-                return lax.scan(lambda carry, pair: (add_two(pair, carry), None), carry, some)[0]
-
-            return lax.cond(some[0] < needed, add, lambda: carry), None
-
-        return lax.scan(add_some, _start(vectors), pairs)[0][2]
+        return repeat_up_to(MOST_TERMS // 2, add_two, needed, _start(vectors))[2]
 
     return jax.jvp(reversible, primals[:2], tangents[:2])

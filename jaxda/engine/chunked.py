@@ -20,7 +20,7 @@ from jaxda.engine.assimilator import Assimilator, FilterState, Record
 from jaxda.engine.beliefs.belief import Marginal
 from jaxda.engine.beliefs.gaussian import GaussianBelief, smoothed_by, step_back
 from jaxda.engine.checks.doubts import Noises, noises_of, prior_variance
-from jaxda.engine.loops.time_loop import Progress, Start, begun, last_window, time_loop
+from jaxda.engine.time_loop import Progress, Start, begun, last_window, time_loop
 from jaxda.numerics.scans.chunks import at_top_level, chunk_size, over_chunks, scan_some
 from jaxda.numerics.trees import first_row, with_fields
 
@@ -39,7 +39,7 @@ def can_run_in_chunks(run: Assimilator, start: Start) -> bool:
     """Results are joined on the host, so only a run on the first CPU device can gain by this."""
     if not at_top_level() or run.mesh is not None or jax.default_backend() != "cpu":
         return False
-    if run.method._is_parallel():
+    if run.method._all_at_once():
         return False
     arrays = [leaf for leaf in jax.tree.leaves((run, start)) if isinstance(leaf, jax.Array)]
     home = jax.local_devices()[0]

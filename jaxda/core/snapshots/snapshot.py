@@ -20,7 +20,7 @@ from jax.extend.core import Jaxpr
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from jaxda.numerics.snapshots.programs import comparable, evaluate, literals, outline
+from jaxda.core.snapshots.programs import comparable, evaluate, literals, outline
 from jaxda.numerics.trees import Uncast
 
 Tree = TypeVar("Tree")

@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 from jaxda.core import Cycle
 from jaxda.engine.assimilator import Assimilator, FilterState, Record
 from jaxda.engine.beliefs.belief import Belief, Marginal
-from jaxda.engine.loops.parallel import run_in_parallel
 from jaxda.numerics.progress import tick
 from jaxda.numerics.scans.checkpointing import checkpointed_scan
 from jaxda.numerics.trees import chosen
@@ -73,9 +72,9 @@ def run_whole_record(
         The last state, the records and the last window.
     """
     carry, count = begun(run, start), len(run.cycles.time)
-    if run.method._is_parallel():
+    if all_at_once := run.method._all_at_once():
         tick(bar, jnp.int32(count), count)
-        carry, records, window = run_in_parallel(run, carry, slides, length)
+        carry, records, window = all_at_once(run, carry, slides, length)
         if length is not None:
             real = jnp.arange(count, dtype=jnp.int32) < length
             records = jax.vmap(chosen)(real, records, _idle(records, run.members))
