@@ -12,6 +12,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxda as da
 from jaxda.core.timing.timetable import timetable
+from jaxda.learn.chained import one_run
 from tests.methods import METHODS, MODEL, OBSERVATIONS, SETTINGS, unbroken
 
 RECORDS = [OBSERVATIONS, OBSERVATIONS[[1, 2, 5]], OBSERVATIONS[3:4]]
@@ -233,10 +234,9 @@ def test_a_stack_takes_moving_observations_and_windows(kind):
     firsts, rests = ([record[rows] for record in records] for rows in (slice(1), slice(1, None)))
     resumed = run(da.Observations.stack(rests), resume=run(da.Observations.stack(firsts)).state)
     assert_allclose(resumed.unstack()[0].mean["u"], run(records[0]).mean["u"][1:], atol=1e-9)
-    tuned = da.tune(
-        model, stack, method, parameters="method.inflation", members=8, key=0, steps=2, holdout=0
-    )
-    assert np.isfinite(tuned.losses).all()
+    chained = one_run(model, stack, method, members=8, gate=5)  # as tune and infer take a stack
+    totals = jax.lax.scan(chained.step, chained.init(0), chained.cycles)[1].log_likelihood
+    assert_allclose(totals[: len(records[0])], run(records[0]).log_likelihoods, atol=1e-9)
     with pytest.raises(da.InputError, match="Select its records before"):
         jax.jit(lambda number: stack[number].values)(0)
 

@@ -1,4 +1,4 @@
-"""A small problem for each built-in model, and each method of `tests.methods` on its own."""
+"""A small problem for each built-in model, and for each family of methods."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 import jaxda as da
 from tests import methods
 
-LETKF = da.ETKF(1.05, localization=da.GaspariCohn(2.0))
+ETKF = da.ETKF(1.05)
 RING = da.Grid.regular(8, periodic=True)
 
 
@@ -25,7 +25,7 @@ def haloed(t, x, inputs):
     return 0.5 * ring[:-2] + 0.4 * jnp.sin(ring[2:] + t)
 
 
-def twin(dynamics, mean, spread=1.0, method=LETKF, observation=None, initial=None):
+def twin(dynamics, mean, spread=1.0, observation=None, initial=None):
     """Six times, which are from one to three steps apart, and one missing value."""
     observation = observation or da.observe.Identity(spread**2)
     initial = initial or da.Gaussian(mean, spread**2)
@@ -33,7 +33,7 @@ def twin(dynamics, mean, spread=1.0, method=LETKF, observation=None, initial=Non
     seen = observation.predict(0.0, jnp.asarray(mean), None)
     values = np.asarray(seen)[None] + spread * np.random.default_rng(0).normal(size=(6, len(seen)))
     values[2, 0] = np.nan
-    return Case(model, da.Observations(dynamics.dt * np.array([1, 2, 4, 7, 8, 9]), values), method)
+    return Case(model, da.Observations(dynamics.dt * np.array([1, 2, 4, 7, 8, 9]), values), ETKF)
 
 
 def wave(size):
@@ -66,7 +66,7 @@ def by_diffrax():
 def kuroshio():
     dynamics = da.models.Kuroshio()
     station = da.observe.Subset([1200, 1500], 1e-12)
-    return twin(dynamics, np.zeros((33, 73)), 1e-6, da.ETKF(), station)
+    return twin(dynamics, np.zeros((33, 73)), 1e-6, observation=station)
 
 
 def stochastic(t, x, inputs, key):
@@ -98,6 +98,11 @@ MODELS = {
     "SineDiffusion": lambda: twin(da.models.SineDiffusion(), wave(4)),
     "Stochastic": lambda: twin(da.models.Stochastic(stochastic, grid=RING), wave(8)),
 }
+
+
+# A family is a file in jaxda/filters. The LETKF has routes of its own, and so is one more.
+FAMILIES = {type(case.method).__module__: name for name, case in reversed(methods.METHODS.items())}
+METHODS = [*sorted(FAMILIES.values()), "LETKF"]
 
 
 def case_named(name):

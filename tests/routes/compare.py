@@ -37,14 +37,10 @@ def numbers(result):
     return result.mean, result.variance, result.log_likelihoods, smoothed.mean, smoothed.variance
 
 
-def jitted(case):
-    """The model, the record and the method are all traced."""
-    return jax.jit(lambda case: numbers(run(case)))(case)
-
-
-def mapped(case):
-    keys = jnp.array([7, SETTINGS["key"]])
-    return [rows[1] for rows in jax.vmap(lambda key: numbers(run(case, key=key)))(keys)]
+def transformed(case):
+    """The model, the record and the method are all traced, and the run is mapped over keys."""
+    mapped = jax.vmap(lambda case, key: numbers(run(case, key=key)), (None, 0))
+    return [rows[1] for rows in jax.jit(mapped)(case, jnp.array([7, SETTINGS["key"]]))]
 
 
 def stacked(case, **options):
@@ -61,8 +57,7 @@ def resumed(case):
 
 
 ROUTES = {
-    "jit": jitted,
-    "vmap": mapped,
+    "jit and vmap": transformed,
     "stack": stacked,
     "resumed": resumed,
     "members divided": lambda case: numbers(run(case, devices=2)),

@@ -9,14 +9,14 @@ from pathlib import Path
 import pytest
 
 import jaxda as da
-from tests.methods import METHODS
-from tests.routes.cases import MODELS
+from tests import methods
+from tests.routes.cases import FAMILIES, METHODS, MODELS
 
-QUICK = "Lorenz96", "LETKF"
+QUICK = ("Lorenz96",)
 # What a route may refuse. Any other refusal fails the test.
 ODD_GRIDS = {"Lorenz63", "Kuroshio"}  # which two devices cannot share equally
-SPLITTING = {"EnKF", "LETKF", "EnKFN"}
-WITHOUT_EQUAL_MEMBERS = {"ParticleFilter", "WEnKF", "WETKF", "ControlledPF"}
+SPLITTING = {"EnKF", "LETKF"}
+WITHOUT_EQUAL_MEMBERS = {"ParticleFilter", "WEnKF", "ControlledPF"}
 
 
 def compared(name):
@@ -33,17 +33,17 @@ def compared(name):
 def refusals(name):
     if name in MODELS:
         return {"state split"} if name in ODD_GRIDS else set()
-    if not METHODS[name].method.has_members:
+    if not methods.METHODS[name].method.has_members:
         return {"members divided", "state split", "analyze"}
     refused = set() if name in SPLITTING else {"state split"}
     return refused | ({"analyze"} if name in WITHOUT_EQUAL_MEMBERS else set())
 
 
-def test_no_model_and_no_method_is_left_out():
+def test_no_model_and_no_family_is_left_out():
     assert set(MODELS) == set(da.models.__all__) - {"Dynamics"}
     named = {getattr(da, name) for name in da.__all__ if name[0].isupper()}
-    listed = {type(case.method) for case in METHODS.values()}
-    assert {kind for kind in named if issubclass(kind, da.extend.Method)} == listed
+    files = {kind.__module__ for kind in named if issubclass(kind, da.extend.Method)}
+    assert files == set(FAMILIES)
 
 
 @pytest.mark.parametrize(
