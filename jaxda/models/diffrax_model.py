@@ -139,11 +139,11 @@ class Diffrax(Dynamics):
                 return _one_step_path()(next(draws), path.levy_area)
             return lambda *ends: cast_floats(path.evaluate(*(t + s for s in ends)), dtype)
 
-        def solve(terms: Any, controller: Any, start: State) -> State:
+        def solve(terms: Any, solver: Any, controller: Any, start: State) -> State:
             first, most = self._fixed_steps(h) if controller is None else (None, self.max_steps)
             solution = diffrax.diffeqsolve(
                 terms,
-                self.solver,
+                solver,
                 jnp.zeros_like(h),
                 h,
                 first,
@@ -159,9 +159,9 @@ class Diffrax(Dynamics):
 
         terms = _rebuilt(self.terms, from_now, path_from_now)
         if controller is None:
-            end = solve(terms, None, x)
+            end = solve(terms, self.solver, None, x)
         else:
-            end = solving.with_controlled_derivative(solve, terms, controller, x)
+            end = solving.with_controlled_derivative(solve, terms, self.solver, controller, x)
         end = conform("The solver", end, x)
         if shock is None or self.shapes_noise:
             return end

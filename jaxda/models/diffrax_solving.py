@@ -93,8 +93,10 @@ def counting_from(controller: Any, start: Scalar, h: Scalar) -> tuple[Any, Calla
     return controller, model_time
 
 
-def with_controlled_derivative(solve: Callable, terms: Any, controller: Any, x: State) -> State:
-    """`solve(terms, controller, x)`, with a derivative that meets the controller's tolerance too.
+def with_controlled_derivative(
+    solve: Callable, terms: Any, solver: Any, controller: Any, x: State
+) -> State:
+    """`solve(terms, solver, controller, x)`, with a derivative that meets the tolerance too.
 
     A state at rest makes no error, so the controller takes steps that are far too long for any
     departure from it, and so for a covariance. Whenever a derivative is taken, one departure is
@@ -110,10 +112,11 @@ def with_controlled_derivative(solve: Callable, terms: Any, controller: Any, x: 
             return jax.lax.stop_gradient((size * pattern).astype(leaf.dtype))
 
         both = x, jax.tree.map(departure, x)
-        return solve(_linearized(terms), _for_pairs(controller), both)[0]
+        paired = _linearized(terms), _solver_for_pairs(solver, controller), _for_pairs(controller)
+        return solve(*paired, both)[0]
 
     # A custom derivative must be handed all that it depends on, such as a field's parameters.
-    plain = eqx.filter_closure_convert(lambda x: solve(terms, controller, x), x)
+    plain = eqx.filter_closure_convert(lambda x: solve(terms, solver, controller, x), x)
     return _solved((plain, eqx.filter_closure_convert(watched, x), x))
 
 
@@ -125,6 +128,19 @@ def _solved(parts: tuple[Callable, Callable, State]) -> State:
 @_solved.def_jvp
 def _solved_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
     return eqx.filter_jvp(lambda watched, x: watched(x), primals[0][1:], tangents[0][1:])
+
+
+def _solver_for_pairs(solver: Any, controller: Any) -> Any:
+    """An implicit solver whose iterations stop as they would for the state alone."""
+    diffrax = import_diffrax()
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(
+            lambda own: own.solver, solver, _solver_for_pairs(solver.solver, controller)
+        )
+    if not hasattr(finder := getattr(solver, "root_finder", None), "norm"):
+        return solver
+    norm = finder.norm if callable(finder.norm) else controller.norm  # pyright: ignore
+    return eqx.tree_at(lambda own: own.root_finder.norm, solver, lambda pair: norm(pair[0]))
 
 
 def _for_pairs(controller: Any) -> Any:
