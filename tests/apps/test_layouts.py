@@ -230,6 +230,11 @@ def test_vectors_are_turned_to_the_earths_axes_even_beside_a_pole(flipped):
     assert_allclose(feedback["prior_mean"], np.r_[east, north, speed, [10] * 4], atol=0.03)
 
 
+def test_one_component_alone_cannot_be_turned():
+    with pytest.warns(da.AssimilationWarning, match="without the other component"):
+        assert_allclose(seen(polar().drop_vars("v"), lat=85, variable="u")["prior_mean"], 10)
+
+
 def test_a_flow_over_the_pole_of_a_regular_grid():
     lat, lon = np.arange(-87.5, 90, 5), np.arange(0.0, 360, 5)
     y, x = np.radians(np.meshgrid(lat, lon, indexing="ij"))
@@ -309,6 +314,12 @@ def test_only_the_state_is_analysed_and_it_keeps_within_its_bounds(tmp_path):
         )
         with found.ensemble as written:
             assert -0.1 <= float(written["q"].min()) < float(written["q"].max()) <= 0.7
+
+
+def test_a_method_without_tiles_keeps_to_the_state_too():
+    found = da.analyze(globe(), reports(), da.ETKF(), state="q").ensemble
+    assert_array_equal(found["t"], globe()["t"])
+    assert_same(found, letkf(globe(), reports(), np.inf), ["q"])
 
 
 def test_units_are_converted_or_flagged():

@@ -139,3 +139,11 @@ def test_old_and_new_members_never_stand_side_by_side(renames, lasts, tmp_path, 
             da.analyze(list(tmp_path.glob("*.nc")), pd.DataFrame(), LETKF)
     write("again")
     assert sorted(tmp_path.iterdir()) == paths
+
+
+def test_a_fill_value_beyond_its_type_hides_no_value(tmp_path):
+    prior = PRIOR.assign(depth=("lat", np.arange(7.0)))
+    prior["depth"].encoding = {"dtype": "i2", "scale_factor": 0.5, "_FillValue": 1e37}
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        da.analyze(prior, TABLE, LETKF, out=tmp_path / "out.nc", gate=None)
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "out.nc")["depth"], np.arange(7))

@@ -9,6 +9,7 @@ but the prior's values of those reports. The grid can therefore be analysed piec
    the method is compiled only a few times.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -80,6 +81,7 @@ def moves_by_site(
     layers, shared, votes, doubted = rules.layers(), 0, 0, False
     for mesh in dict.fromkeys(layer.mesh for layer in layers):
         on_mesh = [layer for layer in layers if layer.mesh == mesh]
+        factors = [_factors(taper, rules, seen, layer) for layer in on_mesh]
         lands = [np.all([f.is_land()[s].all(0) for f, s in layer.slabs], 0) for layer in on_mesh]
         depth = sum(len(slabs) for layer in on_mesh for _, slabs in layer.slabs)
         size = blocks.size(len(mesh.positions))
@@ -97,7 +99,7 @@ def moves_by_site(
                 for k, land in enumerate(lands):
                     kept = ~land[band][columns]
                     table = columns[kept], reports[kept], gaps[kept]
-                    shares = _factors(taper, rules, seen, on_mesh[k], first + table[0], table[1])
+                    shares = factors[k](first + table[0], table[1])
                     done[k] += blocks.moved(states[k], *table, shares, size)
             for layer, pieces in zip(on_mesh, done, strict=True):
                 yield from _by_field(layer, band, pieces, states[0].shape[2], xp)
@@ -123,23 +125,31 @@ def moves_by_site(
 
 
 def _factors(
-    taper: Any, rules: Rules, seen: Places, layer: Layer, columns: np.ndarray, reports: np.ndarray
-) -> np.ndarray | None:
-    """The factor on the weight of each report near each column, by its height and its type.
+    taper: Any, rules: Rules, seen: Places, layer: Layer
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray | None]:
+    """What gives the factor on the weight of each report near each column of this layer.
 
-    It is None if the taper depends only on the horizontal distance.
+    The factor is from the report's vertical distance and its type. It is None if the taper depends
+    only on the horizontal distance.
     """
+
+    def between(reports: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        # JAX compiles for each new length, so the pairs are padded to one of a few.
+        size = 4 ** math.ceil(math.log(max(reports.size, 1), 4))
+        own, levels = (np.resize(a, size) for a in np.broadcast_arrays(reports, heights))
+        there = Places(None, seen.heights[own], seen.kinds[own])
+        here = Places(None, levels, np.full(size, layer.kind))
+        with jax.ensure_compile_time_eval():
+            found = np.asarray(factors_between(taper, rules.couplings, there, here))
+        return found[: reports.size].reshape(reports.shape)
+
     if not rules.is_detailed:
-        return None
-    # On level layers a report has one factor, which all the columns share.
-    is_level = len(layer.heights) == 1
-    own = np.arange(len(seen.kinds)) if is_level else reports
-    heights = layer.heights if is_level else layer.heights[columns, None]
-    there = Places(None, seen.heights[own], seen.kinds[own])
-    here = Places(None, np.broadcast_to(heights, own.shape), np.full(own.shape, layer.kind))
-    with jax.ensure_compile_time_eval():
-        factors = np.asarray(factors_between(taper, rules.couplings, there, here))
-    return factors[reports] if is_level else factors
+        return lambda columns, reports: None
+    if len(layer.heights) > 1:
+        return lambda columns, reports: between(reports, layer.heights[columns, None])
+    # On a level layer each report has one factor, which all the columns share.
+    shared = between(np.arange(len(seen.kinds)), layer.heights)
+    return lambda columns, reports: shared[reports]
 
 
 def _neighbors(

@@ -190,6 +190,6 @@ def _at_once(
     result = assimilate(model, record, method, key=key, save="ensemble")
     if result.log_weights is not None:
         raise _unfit(method)
-    for field in state.fields:
+    for field in (field for field in state.fields if not field.held):
         change = result.ensemble[field.name][0] - arrays[field.name]  # pyright: ignore
         yield Move(field, slice(None), slice(None), change)

@@ -66,6 +66,7 @@ class Meaning:
     """All that a layout says of a state, beyond each variable's own sites and levels.
 
     Attributes:
+        unpaired: the components along a curved grid that lack the other, and so cannot be turned.
         constants: the variables that formulas read and that are the same in every member.
         surface: the formulas of the surface's "pressure" and "length", where they are known.
         fills: the values that mean land where every member has them. None leaves it to be inferred.
@@ -77,6 +78,7 @@ class Meaning:
     surface: tuple[tuple[str, Formula], ...] = ()
     masks: tuple[Mask, ...] = ()
     fills: tuple[float, ...] | None = None
+    unpaired: tuple[str, ...] = ()
 
     def terms(self, fields: Sequence[Field]) -> dict[str, Field]:
         """All that a formula may read, by name."""

@@ -1,5 +1,6 @@
 """Work out on the host how each report reads the state: its stencil, its recipe and its flag."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from jaxda.core.grids.sphere import Sphere, embedded, is_on_earth
 from jaxda.core.grids.vertical import KINDS
 from jaxda.core.layout import Inputs
 from jaxda.core.results.feedback import Flag, first_flag
+from jaxda.errors import AssimilationWarning
 from jaxda.numerics import limits
 
 
@@ -98,6 +100,14 @@ def plan_sampling(
 
 
 def _notes_on(name: str, meaning: Meaning) -> list[str]:
+    """What a user should know of reports that name a vector's component along the grid."""
+    if name in meaning.unpaired:
+        warnings.warn(
+            f"{name!r} lies along the grid, and cannot be turned to east and north without the "
+            "other component. Its reports are taken to lie along the grid too.",
+            AssimilationWarning,
+            stacklevel=5,
+        )
     return [
         f"{name!r} lies along the grid, and is turned to face {way} where it meets its reports"
         for vector in meaning.vectors

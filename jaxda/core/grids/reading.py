@@ -68,8 +68,8 @@ class Reader:
         if need.slabs != count and not need.is_column:
             raise InputError(
                 f"{quantity.name!r} has an axis that is neither horizontal nor its levels, so a "
-                "report does not say which value it is. Select one, such as one time, or give the "
-                "type an operator."
+                "report does not say which value it is. Select one, or give the type an "
+                "operator. If the axis is of times, give the reports a time, or one date as time."
             )
         for name in quantity.formula.names:
             if TURN + "sin" not in name:

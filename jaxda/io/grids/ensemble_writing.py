@@ -75,6 +75,11 @@ def _with_true_ranges(attributes: Mapping, least: float, most: float, dtype: Any
 def _without_new_fills(dataset: xr.Dataset) -> xr.Dataset:
     """xarray gives a `_FillValue` to all real numbers, which CF forbids for coordinates."""
     for variable in dataset.variables.values():
+        stored = np.dtype(variable.encoding.get("dtype", float))
+        own = variable.encoding.get("_FillValue")
+        if stored.kind in "iu" and own is not None and not abs(own) < 256**stored.itemsize:
+            # Packing tools leave such a code behind, and xarray would turn it into a true value.
+            del variable.encoding["_FillValue"]
         fill, code = about(variable).get("_FillValue"), variable.encoding.get("missing_value")
         if fill is not None and code is not None and not np.array_equal(fill, code):
             variable.attrs["missing_value"] = variable.encoding.pop("missing_value")

@@ -106,6 +106,9 @@ def read_table(
         words = columns["use"].cells.map(lambda cell: _USES.get(cell.casefold(), cell))
         columns["use"] = _unread_as_passive(replace(columns["use"], text=words.astype(object)))
     notes = list(source.notes)
+    for name in [name for name in vertical[1:] if _holds_only_words(columns[f"level {name}"])]:
+        vertical.remove(name)
+        del columns[f"level {name}"]
     decimal = decimal_mark(list(columns.values()), source.separator, options)
     numbers = {role: _numbers(column, decimal, options, notes) for role, column in columns.items()}
     if whole:
@@ -148,6 +151,10 @@ def _find(source: Source, names: Sequence[str], required: bool = False) -> int |
 
 def _cells(column: Column) -> np.ndarray:
     return column.cells.to_numpy() if column.stored is None else column.stored
+
+
+def _holds_only_words(column: Column) -> bool:
+    return column.stored is None and not matches(column.cells, r"[-+]?[.,]?\d.*").any()
 
 
 def _clock(source: Source, time: Sequence[str], taken: set[int], is_needed: bool) -> list[int]:

@@ -38,7 +38,7 @@ def degrees(
         if (values != values[..., :1])[np.isfinite(values)].any():
             raise InputError(
                 f"The coordinate {formula.text} varies along more than {list(dims)}. If the grid "
-                "moves in time, select one time."
+                "moves in time, give one date as time."
             )
         found.append(values[..., 0])
         units.append(attribute(dataset[name], "units") if (name := formula.variable) else "")

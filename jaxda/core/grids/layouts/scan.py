@@ -232,9 +232,7 @@ class Scan:
     def _x_axis(self, dims: Sequence[str]) -> tuple[int, int]:
         """Which dimension runs along the grid's x axis, and whether it runs forward or back."""
         first = self.dataset[dims[0]]
-        is_first = role_of(dims[0], first.variable) == "x" or fits(
-            r"i|ni|xi_\w+|west_east\w*", dims[0]
-        )
+        is_first = role_of(dims[0], first.variable) == "x" or fits(r"i|ni", dims[0])
         axis = 0 if is_first else len(dims) - 1
         values = self.dataset[dims[axis]].values
         return axis, -1 if values.dtype.kind in "iuf" and (np.diff(values) < 0).all() else 1

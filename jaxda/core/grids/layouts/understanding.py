@@ -1,6 +1,7 @@
 """Put together what the files of one member say: the state's fields, and what they mean."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -28,6 +29,7 @@ from jaxda.core.grids.layouts.schema import (
 )
 from jaxda.core.grids.meaning import Meaning, Vector, with_typical
 from jaxda.core.grids.report_types import check_known
+from jaxda.core.grids.stencils import has_straight_axes
 from jaxda.errors import InputError
 
 # A layout's positions, as the heights that `vertical` describes.
@@ -101,8 +103,9 @@ def understand(scans: Sequence[Scan], layout: ModelLayout) -> Understanding:
     constants = [
         terms.constant(n) for n in sorted(meaning.needed(list(fields.values())) - set(fields))
     ]
+    unpaired = _unpaired(layout, fields, standard, vectors)
     fills = None if layout.entries.fill is None else tuple(layout.entries.fill)
-    meaning = replace(meaning, constants=tuple(constants), fills=fills)
+    meaning = replace(meaning, constants=tuple(constants), fills=fills, unpaired=unpaired)
 
     bounds = {
         name: text
@@ -181,6 +184,16 @@ def _vectors(
             angle=[angle.text] if angle else [],
         )
     return found, entries
+
+
+def _unpaired(
+    layout: ModelLayout, fields: dict[str, Field], standard: dict[str, str], vectors: list[Vector]
+) -> tuple[str, ...]:
+    entries = (entry for entry in layout.entries.vectors.values() if entry.along_grid)
+    names = {name for entry in entries for name in (*entry.x, *entry.y) if name in standard}
+    names |= {name for name, own in standard.items() if re.search(r"(^|_)[xy]_", own)}
+    names -= {name for vector in vectors for name in (vector.x, vector.y)}
+    return tuple(sorted(n for n in names if not has_straight_axes(fields[n].mesh)))  # pyright: ignore
 
 
 class _Terms:
