@@ -181,6 +181,15 @@ def test_a_position_that_cannot_be_converted_is_never_read_as_a_level(attrs, lev
     assert list(feedback["flag"]) == ["no_level"]
 
 
+def test_heights_do_not_make_a_hybrid_axis_one_of_pressures():
+    prior = hybrid().drop_vars("ps")
+    heights = np.broadcast_to(np.array([9e3, 6e3, 3e3, 1e3])[:, None, None], prior["T"].shape)
+    prior["z"] = prior["T"].dims, heights, {"standard_name": "altitude", "units": "m"}
+    with pytest.warns(da.AssimilationWarning, match="lack 'ps', which their formula_terms name"):
+        flags = seen(prior, pressure=[5e4, np.nan], height=[np.nan, 4e3])["flag"]
+    assert list(flags) == ["no_level", "passive"]
+
+
 def test_a_field_at_one_level_says_nothing_of_another():
     prior = columns("lev", [850.0], HPA, [1])
     for own in (prior, prior.squeeze("lev")):
@@ -506,13 +515,17 @@ def test_croco_keeps_its_terms_in_attributes_and_has_no_staggered_positions():
                 ("member", "s_rho", "eta_rho", "xi_u"),
                 members(np.zeros((3, 6, 1)) + LON[1:] - 0.5),
             ),
+            "v": (("member", "s_rho", "eta_v", "xi_rho"), members(np.zeros((3, 5, 6)))),
             "zeta": (("member", *rho), members(0 * lat, 1e-6)),
         },
         attrs={"hc": 10.0, "Cs_r": C, "sc_r": S, "Vtransform": 2},
     )
     mesh = xr.Dataset({"lat_rho": (rho, lat), "lon_rho": (rho, lon), "h": (rho, 100 + 0 * lat)})
-    feedback = seen(prior, {"grid": mesh}, lon=12.2, variable=["temp", "u"], depth=50)
-    assert_allclose(feedback["prior_mean"], [-50, 12.2], atol=1e-3)
+    mesh["mask_rho"] = rho, 1.0 * (lon < 15)
+    feedback = seen(
+        prior, {"grid": mesh}, lon=[12.2, 12.2, 13.7], variable=["temp", "u", "u"], depth=50
+    )
+    assert_allclose(feedback["prior_mean"], [-50, 12.2, np.nan], atol=1e-3)
 
 
 def test_a_thermometer_reads_more_than_the_potential_temperature():

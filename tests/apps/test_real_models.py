@@ -97,6 +97,7 @@ def with_values(table, predicted, error):
     return table.assign(value=predicted.mean(axis=0) + misses, error=error)
 
 
+@pytest.mark.slow
 def test_a_sounding_goes_into_wrf(command, models):
     sizes = {"T": 1, "U": 2, "V": 2, "P": 80, "PH": 30, "QRAIN": 1e-4, "RAINNC": 1, "T2": 1}
     places = (lambda v, k=k: np.indices(v.shape[-2:])[k] for k in (0, 1))
@@ -134,6 +135,7 @@ def test_a_sounding_goes_into_wrf(command, models):
     assert_array_equal(*others)
 
 
+@pytest.mark.slow
 def test_a_profile_goes_into_roms(command, models):
     sizes = {"temp": 0.3, "u": 0.05, "v": 0.05, "zeta": 0.05}
     places = (lambda v, k=k: np.indices(v.shape[-2:])[k] for k in (0, 1))
@@ -233,6 +235,7 @@ def test_a_profile_goes_into_fesom(command, models):
     assert (code, "mesh or grid file that has them as --grid" in errors) == (1, True)
 
 
+@pytest.mark.slow
 def test_a_sounding_goes_into_a_grib_ensemble(command, models):
     pytest.importorskip("cfgrib")
     path = models / "era5-levels-members.grib"

@@ -8,6 +8,7 @@ import tomlkit
 
 from jaxda.core.grids.fields import Field, Levels
 from jaxda.core.grids.layouts.schema import FORMAT
+from jaxda.core.grids.report_levels import true_kinds
 from jaxda.io.grids.ensembles import Ensemble
 from jaxda.io.grids.opening import Choices, open_ensemble
 
@@ -45,7 +46,7 @@ def describe(ensemble: Ensemble, most: int | None = _MOST_LISTED) -> list[str]:
 
 def _levels(levels: Levels, entry: dict[str, Any]) -> str:
     known = [key for key in ("pressure", "height", "depth") if entry[key]]
-    if levels.kind != "other" and levels.kind not in dict(levels.positions):
+    if levels.kind in true_kinds(levels) - set(dict(levels.positions)):
         own = "pressure" if levels.kind == "pressure" else "depth" if levels.is_sea else "height"
         known.insert(0, f"{own} in {levels.unit or 'Pa'}")
     what = f"known by {' and '.join(known)}" if known else f"with no true position. {levels.lacks}"

@@ -73,20 +73,25 @@ def targets_on(levels: Levels | None, given: ReportLevels, notes: list[str]) -> 
     return found
 
 
+def true_kinds(levels: Levels) -> set[str]:
+    """The kinds of height in which the levels' true positions are known."""
+    return {*dict(levels.positions), *([] if levels.lacks else [levels.kind])} - {"other"}
+
+
 def why_unplaced(levels: Levels, given: ReportLevels) -> str:
     """What to tell a user whose reports have a position, but none that fits these levels."""
     columns = [
         str(c) for c, v in zip(given.columns, given.values.T, strict=True) if np.isfinite(v).any()
     ]
     kinds = {"pressure": "pressure", "length": "height or depth"}
-    known = [kinds[kind] for kind in kinds if kind == levels.kind or kind in dict(levels.positions)]
+    known = [kinds[kind] for kind in kinds if kind in true_kinds(levels)]
     has = f"are known only by their {known[0]}" if known else "have no unit of length or pressure"
+    has = "have no true position" if levels.lacks and not known else has
     return (
         f"{' and '.join(columns)} cannot be converted to the levels {levels.name!r}, which {has}. "
         + (f"{levels.lacks} " if levels.lacks else "")
         + "Give a column 'level' with values of that axis, or a layout whose "
-        f"[levels.{levels.dim}] "
-        "states their pressure, height or depth."
+        f"[levels.{levels.dim}] states their pressure, height or depth."
     )
 
 
@@ -104,7 +109,7 @@ def _converted(
         return (OWN, levels.height(values * size / abs(levels.scale))) if size else nothing
     if role == "own" and (column.unit == levels.unit or not size_in(column.unit, "m")):
         return (OWN, values) if levels.kind == "other" else nothing
-    if role == "own" or kind not in (levels.kind, *formulas):
+    if role == "own" or kind not in true_kinds(levels):
         return (OWN, values) if _shares_its_unit(levels, column, role, notes) else nothing
 
     base = "Pa" if role == "pressure" else "km"

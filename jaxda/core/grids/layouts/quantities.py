@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -106,7 +107,9 @@ def quantities_of(
             entry.formula, lambda n: n in found or term(n) is not None, key
         )
         if formula is not None and (key or name not in fields):
-            add(name, formula, entry.units)
+            # A built-in formula may not fit a file whose levels were cut.
+            with nullcontext() if key else suppress(InputError):
+                add(name, formula, entry.units)
     for name, other in _SYNONYMS.items():
         if other in found and name not in (*found, *fields):
             found[name] = found[other]._replace(name=name)

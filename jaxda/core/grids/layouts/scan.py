@@ -1,4 +1,4 @@
-"""Read one dataset under a layout: each variable's grid, levels and land.
+"""Read one dataset under a layout: each variable's grid and levels.
 
 The layout's own entries come first. Where it has none, CF's attributes supply one of the same
 form, so that there is one way to build a field, and `jaxda inspect` can print all that was used.
@@ -13,18 +13,15 @@ import numpy as np
 
 from jaxda.core.grids.axes import attribute, fits, period_of, role_of
 from jaxda.core.grids.fields import Field, Levels
-from jaxda.core.grids.formulas import Formula
 from jaxda.core.grids.layouts import meshes
 from jaxda.core.grids.layouts.cf_grids import inferred_grids
 from jaxda.core.grids.layouts.loading import ModelLayout, is_among
 from jaxda.core.grids.layouts.schema import GridEntry
-from jaxda.core.grids.meaning import Mask, with_typical
+from jaxda.core.grids.meaning import with_typical
 from jaxda.core.grids.sphere import Sphere, decimals
 from jaxda.core.grids.units import size_in
 from jaxda.errors import InputError
 from jaxda.numerics.host_array import HostArray
-
-_SEA_FROM = {"sea_binary_mask": "{} > 0.5", "land_binary_mask": "{} < 0.5"}
 
 
 class Scan:
@@ -116,35 +113,9 @@ class Scan:
         field = replace(field, land=HostArray(land) if land.any() else None, held=True)
         return with_typical(field, field.stacked(values))
 
-    def mask(self, field: Field) -> Mask | None:
-        """A field's land by its grid's formula for the sea, or else by a mask that CF marks."""
-        if (grid := self._grid_names.get(field.name)) is None:
-            return None
-        entry, is_sure = self.grids[grid], True
-        formula = self.layout.first_known(entry.sea, lambda _: True)
-        if formula is None:
-            standard = attribute(self.dataset[field.name], "standard_name")
-            is_sea = standard.startswith("sea_") or bool(field.levels and field.levels.is_sea)
-            for name, variable in self.dataset.variables.items():
-                form = _SEA_FROM.get(kind := attribute(variable, "standard_name"))
-                if form and set(entry.dims) <= set(variable.dims) <= {
-                    *self.dataset[field.name].dims
-                }:
-                    formula = Formula(form.format(repr(name)))
-                    is_sure = is_sea or (kind == "sea_binary_mask" and not standard)
-        if formula is None:
-            return None
-        count = 1 if field.levels is None else len(field.levels.heights)
-        terms = {
-            name: np.arange(count)
-            if name == "level"
-            else meshes.across(self.dataset, name, entry.dims, self.member)
-            for name in formula.names
-        }
-        sea = np.reshape(formula(terms), (field.columns, -1)).T > 0.5
-        if len(sea) not in (1, count):  # such as a mask by level for a field at the surface
-            sea = np.atleast_2d(sea.any(axis=0))
-        return Mask(field.name, HostArray(np.tile(~sea, (field.slabs // len(sea), 1))), is_sure)
+    def grid_entry(self, name: str) -> GridEntry | None:
+        """That of a variable whose field has been built."""
+        return self.grids.get(self._grid_names.get(name, ""))
 
     def _grid_of(self, name: str) -> str | None:
         """The name of the first entry that places a variable."""
@@ -211,6 +182,8 @@ class Scan:
             other, axis = parent(entry.beside), entry.dims.index(entry.along)
             found = other and meshes.staggered(other, axis, dataset.sizes[entry.along])
             formulas = [None, None]
+        elif entry.beside and sea is None:
+            parent(entry.beside)  # whose mask then serves
         if entry.faces_of is not None:
             nodes = parent(entry.faces_of)
             mesh = None if nodes is None or nodes.cells is None else meshes.on_faces(nodes)
