@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -207,6 +207,11 @@ class Problem(eqx.Module):
     def dtype(self) -> Any:
         return self.model.initial.dtype
 
+    def by_members(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Map a function of one member over them all, on whichever devices hold them."""
+        whole = isinstance(self.layout, Blocks) and self.layout.needs_whole
+        return devices.by_shares(jax.vmap(function), *arguments, whole=whole)
+
     def without_noise(self, who: str) -> "Problem":
         self.model.dynamics.require_plain_noise(who)
         return with_fields(self, process_noise=None)
@@ -283,8 +288,9 @@ class Problem(eqx.Module):
 
             return jax.lax.map(alone, (jnp.arange(len(members), dtype=jnp.uint32), members, past))
         white = self.white(len(members), cycle, index, key)
-        step = jax.vmap(lambda x, w, past: self.step(x, w, cycle, index, inputs, past))
-        return devices.by_shares(step, members, white, past)
+        return self.by_members(
+            lambda x, w, past: self.step(x, w, cycle, index, inputs, past), members, white, past
+        )
 
     def predict(self, x: Float[Array, " n"], cycle: Cycle) -> Float[Array, " p"]:
         """The noise-free observation of one state."""
@@ -353,7 +359,7 @@ class Problem(eqx.Module):
             ).astype(members.dtype)
             observed = ~jnp.isnan(y).reshape(terms.shape[1], -1).all(axis=1)
             return Evidence(terms, jnp.zeros_like(terms[0]), observed)
-        predicted = devices.by_shares(jax.vmap(lambda x: self.predict(x, cycle)), members)
+        predicted = self.by_members(lambda x: self.predict(x, cycle), members)
         predicted, noise = predicted if shifts is None else predicted + shifts, self.noise_at(cycle)
         if self.least_variance is not None:
             noise = self.noise_near(cycle, *moments(members), moments(predicted)[1])

@@ -22,10 +22,10 @@ def stacked(records: list[Observations], length: int | None) -> Observations:
     """See `Observations.stack`."""
     for record in records:
         check_record(record)
-    if len({(r._ages is None, r._details and r._details.level_units) for r in records}) > 1:
+    if len({(r._ages is None, r._details and r._details.level_columns) for r in records}) > 1:
         raise InputError(
             "The records must be of one kind: all in windows or none, and all with named "
-            "variables, whose levels have one unit, or none."
+            "variables, whose levels are of one kind and unit, or none."
         )
     if records and records[0]._is_padded and len({_columns(record) for record in records}) == 1:
         width = max(record.values.shape[1] for record in records)
@@ -60,7 +60,7 @@ def stacked(records: list[Observations], length: int | None) -> Observations:
         inputs=inputs,
         _positions=on_host("_positions", np.nan),
         _ages=on_host("_ages", 0.0),
-        _details=details[0] and _stacked_details(details, length),
+        _details=details[0] and Details.stack(details, length),
     )
 
 
@@ -74,17 +74,6 @@ def _columns(record: Observations) -> tuple[int, ...]:
 def _joined(arrays: Sequence[Any], length: int, **fill: Any) -> Any:
     xp, ends = jnp if is_traced(arrays) else np, [(0, 0)] * (arrays[0].ndim - 1)
     return xp.stack([xp.pad(x, [(0, length - len(x)), *ends], **fill) for x in arrays])  # pyright: ignore
-
-
-def _stacked_details(parts: Sequence[Details], length: int) -> Details:
-    """Each record numbers its types by its own list of names, and the stack by one for them all."""
-    names, tables = sorted({name for part in parts for name in part.names}), []
-    for part in parts:
-        count, width = part.table.values.shape[:2]
-        table = np.array(part.scattered((length, width), slice(count), slice(None)).table.values)
-        table[..., 0] = np.searchsorted(names, part.names)[table[..., 0].astype(int)]
-        tables.append(table)
-    return replace(parts[0], names=tuple(names), table=HostArray(np.stack(tables)))
 
 
 def widened(record: Observations, width: int) -> Observations:

@@ -173,7 +173,7 @@ class Assimilator(eqx.Module):
         self._exact = who is None and problem_checks.may_be_exact(model, observations) is not False
         self.method = method = method._with_covariance() if "covariance" in self.save else method
         self.budget.check_belief()
-        self.cycles = checked_when_split(self.model, self.cycles, self.layout)
+        self.layout, self.cycles = checked_when_split(self.model, self.cycles, self.layout)
 
         if _timetable is None:
             intervals = np.diff(observations.times)

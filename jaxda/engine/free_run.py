@@ -224,8 +224,8 @@ def forecast(
         budget = budget._replace(probes=len(carry.belief.deviations))
     budget.check_belief()
     budget.check_history(len(axis))
-    cycles = checked_when_split(model, cycles, layout_on(model, mesh))
-    arguments = model, cycles, carry, count, chosen, random_key(key), mesh
+    layout, cycles = checked_when_split(model, cycles, layout_on(model, mesh))
+    arguments = model, cycles, carry, count, chosen, random_key(key), mesh, layout
     marginals, status = finished(lambda: _forecast(*arguments), model.dynamics.on_host)
     if flag("throw", throw):
         marginals = enforce(status, axis, marginals)
@@ -242,8 +242,9 @@ def _forecast(
     save: frozenset[str],
     key: PRNGKeyArray,
     mesh: Mesh | None,
+    layout: Layout,
 ) -> tuple[Marginal, Status]:
-    problem = Problem(model, first := first_row(cycles), split=layout_on(model, mesh))
+    problem = Problem(model, first := first_row(cycles), split=layout)
     if carry is None:
         belief = EnsembleBelief.initial(
             Context(Stream.INITIAL.key(key), members, problem, first, None)

@@ -81,6 +81,8 @@ def cut_along(mesh: Mesh, axis: int) -> NamedSharding:
 
 def along(array: Any, axis: int, mesh: Mesh, name: Any = STATE) -> Any:
     """The array, cut along one axis. The compiler chooses for the others."""
+    if jax.sharding.get_abstract_mesh().manual_axes:  # inside `by_shares`, it is one device's own
+        return array
     parts: list[Any] = [PartitionSpec.UNCONSTRAINED] * np.ndim(array)
     parts[axis] = name
     if not isinstance(array, Tracer):  # on the host, nothing is left to choose
@@ -137,16 +139,22 @@ def readable(tree: PyTree, mesh: Mesh | None) -> PyTree:
     return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
-def by_shares(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def by_shares(function: Callable[..., PyTree], *arguments: PyTree, whole: bool = False) -> PyTree:
     """Apply a function that treats each row on its own, with each device taking its own rows.
 
     The compiler would do this unasked for most models, but it gathers every row for an FFT or a
-    callback.
+    callback. A split state stays split, unless the function needs each row `whole`.
     """
     mesh = _active.get()
-    if mesh is None or splits_state(mesh) or len(jax.tree.leaves(arguments)[0]) % mesh.size:
+    if mesh is None or (splits_state(mesh) and not whole):
         return function(*arguments)
-    shared = jax.shard_map(function, mesh=mesh, in_specs=_ROWS, out_specs=_ROWS, check_vma=False)
+    if len(jax.tree.leaves(arguments)[0]) % mesh.size == 0:
+        rows = PartitionSpec(mesh.axis_names)
+    elif whole:
+        rows = PartitionSpec()  # every device takes them all
+    else:
+        return function(*arguments)
+    shared = jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
     with sharing(None):
         return shared(*arguments)
 

@@ -70,6 +70,18 @@ assert np.allclose(split(x), jax.vmap(step)(x), atol=1e-5)
 """)
 
 
+@pytest.mark.slow
+@needs("needs_whole in engine/checks/split_step.py")
+def test_a_fourier_transform_can_cross_the_cut():
+    assert_ends_well("""
+jax.config.update("jax_num_cpu_devices", 2)
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("state",))
+cut = jax.NamedSharding(mesh, jax.P(None, "state"))
+smooth = jax.jit(lambda x: jnp.fft.irfft(jnp.fft.rfft(x) / 2), in_shardings=cut, out_shardings=cut)
+assert np.allclose(smooth(np.ones((4, 16))), 0.5)
+""")
+
+
 # The next two hang only on a machine with few cores, so they keep to two.
 ON_TWO_CORES = """
 import os

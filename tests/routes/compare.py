@@ -5,6 +5,7 @@
 It is a process of its own, so that it has two devices and the compiler's own settings.
 """
 
+import gc
 import json
 import sys
 import warnings
@@ -18,6 +19,9 @@ import xarray as xr
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+# These two only shorten the tracing.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 100)
 
 import jaxda as da  # noqa: E402
 from jaxda.localization.tapers import each_taper  # noqa: E402

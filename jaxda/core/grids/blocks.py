@@ -31,10 +31,14 @@ from jaxda.numerics.trees import is_traced, namespace
 
 @dataclass(frozen=True)
 class Blocks(Layout):
-    """There is a block for each device, and `axes` says which axis of each array is cut."""
+    """There is a block for each device, and `axes` says which axis of each array is cut.
+
+    If the model `needs_whole` states, the devices trade their blocks for whole members to run it.
+    """
 
     axes: tuple[int, ...]
     mesh: Mesh
+    needs_whole: bool = False
 
     def __post_init__(self) -> None:
         for shape, axis in zip(self.shapes, self.axes, strict=True):

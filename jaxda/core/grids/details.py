@@ -1,5 +1,6 @@
 """What a record of reports holds beside values and positions: their types, levels and flags."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -59,6 +60,19 @@ class Details:
         table = np.tile([*_UNUSED, *[np.nan] * len(self.level_columns)], (*shape, 1))
         table[rows, slots] = self.table.values
         return replace(self, table=HostArray(table))
+
+    @staticmethod
+    def stack(parts: Sequence["Details"], length: int) -> "Details":
+        """Those of several records, padded to one length, with one list of types and of units."""
+        names = sorted({name for part in parts for name in part.names})
+        units, tables = sorted({name for part in parts for name in part.unit_names}), []
+        for part in parts:
+            count, width = part.table.values.shape[:2]
+            part = part.scattered((length, width), slice(count), slice(None))
+            tables.append(table := np.array(part.table.values))
+            table[..., _TYPE] = np.searchsorted(names, part.variables)
+            table[..., _UNIT] = np.searchsorted(units, part.units)
+        return Details(tuple(names), parts[0].level_columns, HostArray(tables), tuple(units))
 
     def widened(self, width: int) -> "Details":
         count, own = self.table.values.shape[:2]

@@ -17,7 +17,6 @@ from jaxda.core import Problem, State
 from jaxda.engine.context import Context
 from jaxda.errors import InputError
 from jaxda.models.coupled import Coupled, CoupledSamples
-from jaxda.numerics import devices
 
 # The earlier steps that a delay model reads.
 Past = Float[Array, "M memory n"] | None
@@ -59,8 +58,9 @@ def coupled_step(members: Float[Array, "M n"], native: Native, context: Context)
             "The earlier run was of a Coupled model, so this one must be too, with "
             "initial=dynamics.samples(states)."
         )
-    to_analysis = jax.vmap(lambda own, x: increment_to(model, own, layout.unflatten(x)))
-    increments = devices.by_shares(to_analysis, native, members)
+    increments = problem.by_members(
+        lambda own, x: increment_to(model, own, layout.unflatten(x)), native, members
+    )
     parts = jnp.clip(cycle.steps, 1, dynamics.increment_steps)
 
     def step(index: Array, members: Array, past: Past, native: Any) -> tuple[Array, Any]:
@@ -77,7 +77,7 @@ def coupled_step(members: Float[Array, "M n"], native: Native, context: Context)
             return problem.arrived(dynamics.to_fields(state), x), tuple(jax.tree.leaves(state))
 
         white = problem.white(len(members), cycle, index, key)
-        return devices.by_shares(jax.vmap(one), members, native, increments, white)
+        return problem.by_members(one, members, native, increments, white)
 
     return step
 
@@ -103,7 +103,7 @@ def observing(
         # Covariates change at the end of the interval only.
         inputs = jax.tree.map(lambda a, b: jnp.where(to_go > 0, a, b), context.inputs, cycle.inputs)
         then = replace(cycle, time=time, inputs=inputs, ages=None)
-        predicted = devices.by_shares(jax.vmap(lambda x: context.problem.predict(x, then)), members)
+        predicted = context.problem.by_members(lambda x: context.problem.predict(x, then), members)
         oldest = cycle.steps.astype(back.dtype)
         weights = 1 - jnp.abs(jnp.minimum(back, oldest) - to_go.astype(back.dtype))[None]
         return jnp.where(weights > 0, weights * predicted, 0)

@@ -4,6 +4,9 @@ The user writes a model for the whole grid, and XLA divides each operation among
 releases of jaxlib do that wrongly, and say nothing. One known fault is with values that are written
 into part of an array whose length the devices do not divide, as when a halo is filled. So one step
 and one observation are computed both ways, whatever the release.
+
+A Fourier transform across the cut is not left to XLA at all. It would gather every member on every
+device, and on a CPU it then often fails, as it gives the transform an array in the wrong order.
 """
 
 import warnings
@@ -17,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import eval_context
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
@@ -29,7 +33,7 @@ from jaxda.engine.user_code import ONE_STEP
 from jaxda.errors import AssimilationWarning, InputError
 from jaxda.numerics import limits
 from jaxda.numerics.devices import ROWS, sharing, split
-from jaxda.numerics.trees import first_row, is_traced
+from jaxda.numerics.trees import is_traced
 
 # How many states a step may hold at once, for each member.
 _WORK_SPACE = 16
@@ -37,10 +41,19 @@ _WORK_SPACE = 16
 _SHAKE = 0.01
 
 
-def checked_when_split(model: StateSpaceModel, cycles: Cycle, layout: Layout) -> Cycle:
-    """The cycles, once the model is known to give the same split by this layout as whole."""
+def checked_when_split(
+    model: StateSpaceModel, cycles: Cycle, layout: Layout
+) -> tuple[Layout, Cycle]:
+    """The layout in which the model can be trusted, and the cycles, which wait for the check."""
     if not isinstance(layout, Blocks):
-        return cycles
+        return layout, cycles
+    context = nullcontext if is_traced((model, cycles)) else eval_context
+    with context():
+        first = jax.tree.map(lambda leaf: leaf[0], replace(cycles, stepping=ONE_STEP, ages=None))
+        model, first = jax.tree.map(_constant, (model, replace(first, steps=np.int32(1))))
+    belief = eqx.filter_eval_shape(_first_members, model, first, layout.plain, 2)
+    if _has_fft(eqx.filter_make_jaxpr(_outcome)(model, first, layout.plain, belief)[0].jaxpr):
+        return replace(layout, needs_whole=True), cycles
     members = max(2, layout.mesh.shape[ROWS])
     size = _WORK_SPACE * members * layout.size * np.dtype(model.initial.dtype).itemsize
     if size > limits.device_memory(layout.count):
@@ -50,13 +63,33 @@ def checked_when_split(model: StateSpaceModel, cycles: Cycle, layout: Layout) ->
             AssimilationWarning,
             stacklevel=5,
         )
-        return cycles
-    hidden = is_traced((model, cycles))
-    with nullcontext() if hidden else eval_context():
-        first = jax.tree.map(lambda leaf: leaf[:1], replace(cycles, stepping=ONE_STEP))
-        model, first = jax.tree.map(_constant, (model, first))
+        return layout, cycles
+    with context():
         agrees = _agrees(model, first, layout, members)
-    return replace(cycles, step_size=after_check(_refuse_unless, agrees, cycles.step_size))
+    return layout, replace(cycles, step_size=after_check(_refuse_unless, agrees, cycles.step_size))
+
+
+def _has_fft(jaxpr: Jaxpr) -> bool:
+    return any(
+        step.primitive.name == "fft" or any(map(_has_fft, jaxprs_in_params(step.params)))
+        for step in jaxpr.eqns
+    )
+
+
+def _context(model: StateSpaceModel, cycle: Cycle, layout: Layout, members: int) -> Context:
+    problem = Problem(model, cycle, split=layout)
+    return Context(jax.random.key(0), members, problem, cycle, cycle.inputs)
+
+
+def _first_members(*setting: Any) -> EnsembleBelief:
+    return EnsembleBelief.initial(_context(*setting))
+
+
+def _outcome(model: StateSpaceModel, cycle: Cycle, layout: Layout, belief: EnsembleBelief) -> tuple:
+    """The members after one step, and what they predicted of the observation before it."""
+    context = _context(model, cycle, layout, len(belief.members))
+    seen = None if cycle.value is None else context.evidence(belief.members).predicted
+    return layout.unflatten(belief.advance(context).members), seen
 
 
 def _constant(leaf: Any) -> Any:
@@ -64,32 +97,22 @@ def _constant(leaf: Any) -> Any:
 
 
 @eqx.filter_jit
-def _agrees(
-    model: StateSpaceModel, cycles: Cycle, layout: Blocks, members: int
-) -> Bool[Array, "2"]:
+def _agrees(model: StateSpaceModel, cycle: Cycle, layout: Blocks, members: int) -> Bool[Array, "2"]:
     """Whether the step is the same split as whole, and whether the observation is."""
-    cycle, key = replace(first_row(cycles), steps=jnp.int32(1), ages=None), jax.random.key(0)
-
-    def context_in(own: Layout) -> Context:
-        return Context(key, members, Problem(model, cycle, split=own), cycle, cycle.inputs)
-
-    def outcome(belief: EnsembleBelief, own: Layout) -> tuple[Any, Any]:
-        context = context_in(own)
-        seen = None if cycle.value is None else context.evidence(belief.members).predicted
-        return own.unflatten(belief.advance(context).members), seen
 
     def on_every_device(tree: Any) -> Any:
         return lax.with_sharding_constraint(tree, NamedSharding(layout.mesh, PartitionSpec()))
 
     with sharing(layout.mesh):
-        belief = EnsembleBelief.initial(context_in(layout))
+        belief = _first_members(model, cycle, layout, members)
         states = belief.trajectories
-        states += _SHAKE * jnp.abs(states) * layout.normal(key, members, states.dtype)[:, None]
+        shakes = layout.normal(jax.random.key(1), members, states.dtype)[:, None]
+        states += _SHAKE * jnp.abs(states) * shakes
         belief = split(replace(belief, trajectories=states), members)
-        ours = on_every_device(outcome(belief, layout))
+        ours = on_every_device(_outcome(model, cycle, layout, belief))
     states, native = on_every_device((layout.unflatten(states), belief.native))
     belief = replace(belief, trajectories=layout.plain.flatten(states), native=native)
-    theirs = on_every_device(outcome(belief, layout.plain))
+    theirs = on_every_device(_outcome(model, cycle, layout.plain, belief))
 
     def is_close(found: Array, expected: Array) -> Array:
         known = jnp.isfinite(expected)
