@@ -31,8 +31,8 @@ from jaxda.core.ensemble import center, covariance
 from jaxda.core.grids.blocks import layout_on
 from jaxda.core.grids.details import Details
 from jaxda.core.grids.state_space import land_of, presented
-from jaxda.core.observations import covariates, host_numbers
 from jaxda.core.problem import check_model
+from jaxda.core.record_parts import covariates, host_numbers
 from jaxda.core.results.status import Fault, Status, enforce, first_fault
 from jaxda.core.timing.schedule import joined_steps, step_axis
 from jaxda.engine.assimilator import FilterState, members_argument, save_argument

@@ -27,7 +27,7 @@ from jaxda.core.arguments import (
 )
 from jaxda.core.ensemble import normalize
 from jaxda.core.grids.fields import named_shapes
-from jaxda.core.observations import time_axis
+from jaxda.core.record_parts import time_axis
 from jaxda.errors import InputError
 from jaxda.numerics.trees import is_traced
 

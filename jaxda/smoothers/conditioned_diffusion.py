@@ -26,7 +26,7 @@ from jaxda.core.alignment import tree_aligned, tree_axes
 from jaxda.core.arguments import flag, one_of, random_key, real_tree
 from jaxda.core.covariance.pseudo_inverse import CUTOFF
 from jaxda.core.ensemble import effective_size, moments, normalize
-from jaxda.core.observations import covariate
+from jaxda.core.record_parts import covariate
 from jaxda.core.results.status import Fault, Status, enforce, first_fault
 from jaxda.core.timing.schedule import plan_cycles, step_axis
 from jaxda.engine.beliefs.belief import Marginal
