@@ -156,6 +156,7 @@ HPA, DOWN = {"units": "hPa"}, {"units": "m", "positive": "down"}
         ("lev", HPA, [850, 500], "pressure", 500),
         ("lev", HPA, [850, 500], "pressure", 50000),
         ("lev", {"units": "decibar"}, [5, 100], "pressure (kPa)", 1000),
+        ("lev", HPA, [850, 500], "pressure\uff08kPa\uff09", 50),
         ("k", {}, [1, 2], "level", 2),
     ],
 )
@@ -348,6 +349,9 @@ def test_units_are_converted_or_flagged():
     ("old", "new", "expected"),
     [
         ("C", "K", (1, 273.15)),
+        ("\u2103", "K", (1, 273.15)),
+        ("cm s\u207b\u00b9", "m/s", (0.01, 0)),
+        ("\u00b5m", "m", (1e-6, 0)),
         ("mb", "Pa", (100, 0)),
         ("g/kg", "kg kg-1", (1e-3, 0)),
         ("psu", "1", (1, 0)),

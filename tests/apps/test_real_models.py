@@ -264,6 +264,7 @@ def test_a_sounding_goes_into_a_grib_ensemble(command, models):
     ("names", "message"),
     [
         ([f"Nordic_subset_day{day}.nc" for day in (1, 2, 3)], "differ in time.*2016-02-03"),
+        (["wrfout_katrina.nc"], "If the grid moves in time"),
         (["nemo_grid_T.nc", "nemo_grid_U.nc"], "no member dimension"),
     ],
 )

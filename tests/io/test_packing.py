@@ -94,12 +94,14 @@ def test_times_in_months_and_members_that_are_packed_differently(out, tmp_path):
     paths = [tmp_path / f"m{k}.nc" for k in range(MEMBERS)]
     months = {"units": "months since 2000-01-01"}
     for k, path in enumerate(paths):
-        member = PRIOR.isel(member=k, drop=True).assign(count=("n", [10.0**k], months))
+        member = PRIOR.isel(member=k, drop=True).assign(count=("n", [10.0**k]))
         member = member.assign_coords(time=((), 3.0, months))
         packing = {"dtype": "i2", "scale_factor": 10.0 ** (k - 3), "_FillValue": -1}
         plain = {name: {"_FillValue": None} for name in ("lat", "lon")}
         member.to_netcdf(path, encoding={"count": packing} | plain)
-    found = da.analyze(paths, TABLE, LETKF, out=out and tmp_path / out, gate=None).ensemble
+    found = da.analyze(
+        paths, TABLE, LETKF, out=out and tmp_path / out, gate=None, state="t"
+    ).ensemble
     found.to_netcdf(tmp_path / "again.nc")
     np.testing.assert_allclose(read(tmp_path / "again.nc")[0], letkf(PRIOR, TABLE)["t"])
     again = xr.load_dataset(tmp_path / "again.nc", decode_times=False)

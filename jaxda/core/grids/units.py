@@ -3,11 +3,12 @@
 import re
 from functools import lru_cache
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 # Spellings that models and agencies use, and that UDUNITS lacks or takes for something else.
 _SPELLINGS = {
-    r"(deg(rees?)?|°|º)?[ _]?c(elsius)?": "degC",
-    r"(deg(rees?)?|°|º)[ _]?f(ahrenheit)?": "degF",
+    r"(deg(rees?)?|°|o)?[ _]?c(elsius)?": "degC",
+    r"(deg(rees?)?|°|o)[ _]?f(ahrenheit)?": "degF",
     r"deg(rees?)?[ _]?(t|true)?|°": "degree",
     r"mb|hpa": "hPa",
     r"db": "dbar",
@@ -28,7 +29,8 @@ class Conversion(NamedTuple):
 @lru_cache(maxsize=256)
 def conversion(old: str, new: str) -> Conversion | None:
     """From one unit to another. It is None if either is unknown, or if they are unlike."""
-    old, new = old.strip(), new.strip()
+    # This spells out signs such as that for degrees Celsius, and superscripts.
+    old, new = (normalize("NFKC", unit).replace("\u2212", "-").strip() for unit in (old, new))
     if not old or not new:
         return None
     salty = [re.fullmatch(_SALINITY, unit, re.I) for unit in (old, new)]

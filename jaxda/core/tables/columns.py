@@ -21,6 +21,7 @@ _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?")
 _MOST_LISTED = 60
 _BLOCK = 2**15
 _DIGITS_ALIKE = str.maketrans("2345678", "1111111")
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _WITH_UNITS = re.compile(r"(.*\S)\s*(?:\(([^()]+)\)|\[([^\[\]]+)\])")
 
 
@@ -214,7 +215,8 @@ def _plain(name: str) -> str:
 
 def split_units(heading: str) -> tuple[str, str]:
     """The name and the units of a heading such as "depth (m)"."""
-    found = _WITH_UNITS.fullmatch(heading) if len(heading) < 200 else None
+    plain = heading.translate(_WIDE_BRACKETS)
+    found = _WITH_UNITS.fullmatch(plain) if len(heading) < 200 else None
     return (found[1], found[2] or found[3]) if found else (heading, "")
 
 

@@ -151,7 +151,11 @@ class Scan:
             self._meshes[key] = None  # while it is built, in case the entries form a ring
             names = {*self.dataset.variables, *self.dataset.dims}
             if set(entry.dims) <= set(self.dataset.dims) and set(entry.needs) <= names:
-                self._meshes[key] = self._built(key, entry)
+                try:
+                    self._meshes[key] = self._built(key, entry)
+                except InputError:
+                    del self._meshes[key]  # so that the next variable on it is told the same
+                    raise
         return self._meshes[key]
 
     def _built(self, key: str, entry: GridEntry) -> Sphere | None:
