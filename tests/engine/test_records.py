@@ -231,6 +231,8 @@ def test_a_stack_takes_moving_observations_and_windows(kind):
         assert_allclose(found.log_likelihoods, expected.log_likelihoods, atol=1e-9)
         if moves:
             assert_frame_equal(found.feedback(padded), expected.feedback(record), atol=1e-9)
+        assert_frame_equal(found.feedback(record), expected.feedback(record), atol=1e-9)
+        assert found.to_xarray(observations=record).observations.shape == padded.values.shape
     firsts, rests = ([record[rows] for record in records] for rows in (slice(1), slice(1, None)))
     resumed = run(da.Observations.stack(rests), resume=run(da.Observations.stack(firsts)).state)
     assert_allclose(resumed.unstack()[0].mean["u"], run(records[0]).mean["u"][1:], atol=1e-9)

@@ -59,6 +59,10 @@ def scaled(t, x, inputs):
     return held.rate * x
 
 
+def body(_, x):
+    return held.rate * x
+
+
 def in_loops(t, x, inputs):
     x, rows = lax.scan(lambda x, row: (held.rate * x + row, x), x, jnp.zeros((1, 1)))
     x = lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, c[1] + held.rate), (0, x))[1]
@@ -66,7 +70,14 @@ def in_loops(t, x, inputs):
 
 
 @pytest.mark.parametrize(
-    "step", [scaled, in_loops, lambda t, x, _: held.table * x, lambda t, x, _: x / (1 / held.rate)]
+    "step",
+    [
+        scaled,
+        in_loops,
+        lambda t, x, _: lax.fori_loop(0, 1, body, x),
+        lambda t, x, _: held.table * x,
+        lambda t, x, _: x / (1 / held.rate),
+    ],
 )
 def test_a_models_function_follows_its_variables_and_compiles_once(step):
     assert_follows(forecast_by(da.models.Map(step, 0.0)), lambda rate: 3 * rate)

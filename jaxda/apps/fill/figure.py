@@ -42,7 +42,7 @@ def filled(
         column[-1].set_xlabel("time")
     if axis.unit is not None:
         for close in panels[1::2]:
-            locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+            locator = dates.AutoDateLocator(minticks=3, maxticks=8)
             close.xaxis.set(
                 major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator)
             )

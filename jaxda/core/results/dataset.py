@@ -17,6 +17,7 @@ from jaxda.core.results.conventions import (
     unit_attributes,
 )
 from jaxda.core.results.result import Estimate, Result
+from jaxda.core.stacks import widened
 from jaxda.core.timing.times import TimeAxis
 from jaxda.errors import InputError
 from jaxda.numerics.devices import on_host
@@ -55,7 +56,7 @@ def to_dataset(
     if is_result:
         _add_result(dataset, estimate, dims)
     if observations is not None:
-        _add_observations(dataset, observations, estimate.axis)
+        observations = _add_observations(dataset, observations, estimate.axis)
         names = observations.names if names is None else names
         units = observations.units if units is None else units
     _label_columns(dataset, names, units)
@@ -167,11 +168,16 @@ def _add_result(dataset: xr.Dataset, result: Result, dims: Dims) -> None:
     )
 
 
-def _add_observations(dataset: xr.Dataset, observations: Observations, axis: TimeAxis) -> None:
+def _add_observations(
+    dataset: xr.Dataset, observations: Observations, axis: TimeAxis
+) -> Observations:
     instance_of("observations", observations, Observations, "da.Observations(times, values)")
     mine, theirs = axis.labels, observations.axis.labels
     if (mine.dtype.kind == "M") != (theirs.dtype.kind == "M") or not np.array_equal(mine, theirs):
         raise InputError("observations must be at the same times as the estimate.")
+    if observations._is_padded:  # the result of a stack has the width of its fullest record
+        width = max(dataset.sizes.get("column", 0), observations.values.shape[1])
+        observations = widened(observations, width)
     _add(dataset, "observations", ["time", "column"], observations.values, "observations")
     if (noise := observations.noise) is not None:
         dims = ["time", "column", "other_column"][: noise.ndim]
@@ -179,6 +185,7 @@ def _add_observations(dataset: xr.Dataset, observations: Observations, axis: Tim
     if (positions := observations.positions) is not None:
         dims = ["time", "column", "coordinate"]
         _add(dataset, "observation_positions", dims, positions, "where each observation lies")
+    return observations
 
 
 def _label_columns(

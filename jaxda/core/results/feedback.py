@@ -62,6 +62,10 @@ def feedback_table(feedback: Feedback, observations: Any) -> Any:
     """A row for each observation of a record, in the order of the table that it was read from."""
     import pandas as pd
 
+    if observations._is_padded:  # in a stack, it was padded to the width of the fullest record
+        own, width = np.asarray(feedback.flag), observations.values.shape[-1]
+        if np.isin(own[..., width:], (Flag.NO_POSITION, Flag.NO_VALUE)).all():
+            feedback = Feedback(*(column[..., :width] for column in feedback))
     if (shape := np.shape(feedback.flag)) != observations.values.shape:
         raise InputError(
             f"observations must be those of this one run, of shape {shape}, but have shape "

@@ -25,17 +25,10 @@ from jaxda.numerics.trees import Uncast
 
 Tree = TypeVar("Tree")
 # Packages whose code reads no variable of the user's.
-_LIBRARIES = (
-    "jaxda",
-    "jax",
-    "jaxlib",
-    "equinox",
-    "optax",
-    "diffrax",
-    "optimistix",
-    "lineax",
-    "numpy",
-)
+_LIBRARIES = {"jaxda", "jax", "jaxlib", "equinox", "optax", "diffrax", "optimistix", "numpy"}
+_REMEMBERED = {"scan", "while", "cond", "remat2", "checkpoint"}
+# JAX remembers what it has traced separately for each value of this, so a new value forgets all.
+_occasion = jax.make_user_context(None)
 
 
 def snapshot(tree: Tree, exercise: Callable[..., Any], *examples: Any) -> tuple[Tree, Hashable]:
@@ -159,7 +152,7 @@ class _Snapshot(eqx.Module):
         for signature in list(calls.signatures):
             # A call that fails is left to the run, which says what is wrong with it.
             with suppress(Exception):
-                traced, result = signature.trace(lambda given, named: function(*given, **named))
+                traced, result = _traced_afresh(function, signature)
                 if not all(
                     _is_blank(leaf) or isinstance(leaf, str | int) for leaf in result.leaves
                 ):
@@ -183,6 +176,19 @@ class _Snapshot(eqx.Module):
                 outputs = evaluate(program.jaxpr, constants, values, *_arrays_in((given, named)))
                 return program.result.filled(iter(outputs))
         return self.function(*given, **named)
+
+
+def _traced_afresh(function: Partial, signature: _Signature) -> tuple[Any, _Signature]:
+    """JAX also remembers the body of a loop or a branch, and with it what the body once read."""
+
+    def call(given: tuple, named: dict[str, Any]) -> Any:
+        return function(*given, **named)
+
+    found = signature.trace(call)
+    if not any(step.primitive.name in _REMEMBERED for step in found[0].eqns):
+        return found
+    with _occasion(object()):
+        return signature.trace(call)
 
 
 @functools.lru_cache(maxsize=256)

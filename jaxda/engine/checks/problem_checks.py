@@ -41,7 +41,8 @@ def prepared(method: Any, model: StateSpaceModel, observations: Observations) ->
     if names and not (method.has_members and method.follows_model):
         raise InputError(
             f"{type(method).__name__} cannot be used with {names[0]}. Use an ensemble filter whose "
-            "members follow the model, such as ETKF, EnKF, EnVar or ParticleFilter."
+            "members follow the model, such as ETKF, EnKF, EnVar or ParticleFilter. A class "
+            "of your own says so with follows_model = True, if its forecast does."
         )
     return method.prepare(model, observations)
 
