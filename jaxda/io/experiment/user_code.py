@@ -6,6 +6,7 @@ import traceback
 import types
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from typing import Any
 
@@ -51,8 +52,9 @@ class UserCode:
         source = read_bytes(path)
         # Dataclasses look their module up by name, and the file's own might hide a real package.
         name = "_jaxda_user_" + hashlib.sha256(bytes(path.resolve())).hexdigest()[:12]
-        module = self._modules[path] = sys.modules[name] = types.ModuleType(name)
-        module.__file__ = str(path)
+        spec = spec_from_file_location(name, path)
+        assert spec is not None
+        module = self._modules[path] = sys.modules[name] = module_from_spec(spec)
         folder = str(path.resolve().parent)
         sys.path.append(folder)  # so that it can import its neighbours
         try:
