@@ -1,13 +1,19 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import ndimage
 
 from jaxda.apps.flow import bands
 from jaxda.apps.flow.background import read_background
+from jaxda.apps.flow.divergence import divergence_discount
 from jaxda.apps.flow.image_stacks import read_stacks
+from jaxda.apps.flow.linearize import Pair, linearize
+from jaxda.apps.flow.modes import Basis
 from jaxda.errors import InputError
+from tests.pictures import film
 
 LAT, LON = 40 + 0.1 * np.arange(10), -3 + 0.1 * np.arange(12)
 
@@ -22,6 +28,31 @@ def test_the_bands_add_up_keep_slopes_out_and_have_their_adjoint():
     np.testing.assert_allclose(np.sum(parts * other), np.sum(field * own.merge(other)), rtol=1e-4)
     slope = jnp.asarray(np.add.outer(np.arange(16.0), 2 * np.arange(20)))
     np.testing.assert_allclose(own.split(slope)[:-1], 0, atol=1e-4)
+
+
+def test_divergence_is_doubted_only_where_rotation_or_heating_could_have_caused_it():
+    shape = 32, 32
+
+    @jax.jit
+    def judge(basis, images, velocity):
+        linear = linearize(basis, Pair.of(images, 1.0, 0 * velocity), velocity)
+        return divergence_discount(basis, linear, basis.continued(velocity))
+
+    def discount(diverging, heating):
+        def velocity(x, y):
+            waves = 0.3 * np.array([np.sin(x / 3), np.cos(y / 4)])
+            return np.sqrt(diverging) * waves + np.sqrt(1 - diverging) * waves[::-1]
+
+        images = jnp.asarray(film(velocity, [1], shape))
+        patches = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), 2)
+        images = images.at[1].add(heating * patches / patches.std())
+        truth = jnp.asarray(velocity(*np.indices(shape)[::-1]))
+        return judge(Basis(shape, images.dtype), images, truth)
+
+    assert discount(0.7, heating=0.2) < 1.1
+    assert discount(0.1, heating=0.0) < 2
+    assert discount(0.1, heating=0.2) > 8
+    assert discount(0.001, heating=0.0) > 8
 
 
 @pytest.fixture

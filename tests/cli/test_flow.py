@@ -229,6 +229,23 @@ def test_heating_and_diffusion_are_not_taken_for_motion():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("diverging", [0, 0.5, 1])
+def test_the_images_decide_how_much_of_a_slow_flow_diverges(diverging):
+    def velocity(x, y):
+        waves = 0.15 * np.array([np.sin(x / 3), np.cos(y / 4)])
+        return np.sqrt(diverging) * waves + np.sqrt(1 - diverging) * waves[::-1]
+
+    rng, stack = np.random.default_rng(0), film(velocity, np.ones(4), SHAPE, noise=0.03)
+    heating = ndimage.gaussian_filter(rng.normal(size=stack.shape), (0, 3, 3))
+    flow = jax.device_get(da.estimate_flow(stack + 0.05 * heating / heating.std()))
+    truth = velocity(*np.indices(SHAPE)[::-1])
+    error = np.stack([flow.u, flow.v]) - truth[:, None]
+    # A fixed rule against divergence leaves an error of 0.6 in the flow that only diverges.
+    assert rms(error) < 0.35 * rms(truth)
+    assert np.mean(np.abs(error) < 1.96 * spreads(flow)) > 0.88
+
+
+@pytest.mark.slow
 def test_a_distant_pair_and_a_lasting_cloud_are_told(command):
     stack = film(swirl, np.ones(4), SHAPE, noise=0.05)
     stack[:, :, :15] = np.nan

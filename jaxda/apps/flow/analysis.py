@@ -1,4 +1,13 @@
-"""The analysis of one pair: an ensemble of variational updates that learns its own covariances."""
+"""The analysis of one pair of images: the most likely flow, and the errors of an ensemble.
+
+This is a Kalman update. The state is the flow's Fourier modes, and the observation is the
+difference between the two images. H turns a flow into that difference, B is the covariance of the
+forecast's errors, and R is that of whatever no motion explains.
+
+Nobody knows B or R beforehand, and H depends on the flow. So `learn` works in rounds, each of which
+finds the flow and then fits all three again. `analyze_errors` then updates the members with the
+last round's gain, to give the spread.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,6 +21,7 @@ from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
 from jaxda.apps.flow import bands
 from jaxda.apps.flow.bands import Banded, Bands
+from jaxda.apps.flow.divergence import divergence_discount
 from jaxda.apps.flow.linearize import Linear, Pair, linearize
 from jaxda.apps.flow.modes import Basis, Modes, Spectrum, power, scaled
 from jaxda.numerics.algebra import lapack
@@ -31,14 +41,18 @@ _FALL = 0.7
 _STEEPEST = 6 * math.log(2)  # the fall of a log-spectrum, in an average octave
 _MIXING_FALL = 4 * math.log(2)  # the least, for the diffusivity
 _MOST_DOUBT = 1.5  # a log-normal's mean grows without bound with its variance
-# A flow that spreads or gathers can mimic any source, so it needs this much more evidence. One that
-# the images show well is hardly changed by that.
-_DIVERGENCE_DOUBT = 8.0
+# The diverging flow starts small, and has this many rounds to grow before it is doubted.
+_UNJUDGED_ROUNDS = 3
 MOST_PERSISTENCE = 0.98
 
 
 class Prior(NamedTuple):
-    """The flow is `persistence` times the last one, plus a field with this spectrum."""
+    """What is believed of a pair's flow before its images are used.
+
+    The flow is `persistence` times the last pair's, plus a random field with this spectrum. Both
+    are given at K wavelengths, an octave apart. The spectrum's three rows are the rotating flow,
+    the diverging flow and the diffusivity.
+    """
 
     log_spectrum: Float[Array, "3 K"]
     persistence: Float[Array, " K"]
@@ -48,7 +62,10 @@ class Prior(NamedTuple):
         return jnp.exp(basis.by_mode(self.log_spectrum))
 
     def damping(self, basis: Basis) -> Spectrum:
-        """The diffusivity does not persist."""
+        """The factor that turns each of the last pair's modes into its forecast.
+
+        It is zero for the diffusivity, which is estimated afresh for each pair.
+        """
         share = basis.by_mode(self.persistence[None])
         return jnp.concatenate([share, share, jnp.zeros_like(share)])
 
@@ -61,7 +78,13 @@ def minimize(
     start: Array,
     iterations: Any,
 ) -> Array:
-    """Preconditioned conjugate gradients, for a cost whose gradient is `slope(x, innovation)`."""
+    """The minimum of a quadratic cost, found by preconditioned conjugate gradients.
+
+    The cost's gradient at x is `slope(x, innovation)`, so `slope(x, 0)` is its Hessian times x. The
+    Hessian is too large to store, and this method needs only such products. `easing` is the
+    preconditioner, a guess at the diagonal of the Hessian's inverse, and `inner` is the inner
+    product of two states.
+    """
 
     def iterate(carry: tuple) -> tuple:
         x, residual, direction, size, done = carry
@@ -88,10 +111,12 @@ def minimize(
 def information(
     basis: Basis, own: Bands, weights: Banded, slopes: Float[Array, "3 B H W"]
 ) -> Float[Array, "3 K"]:
-    """How well these slopes, split into bands, determine a mode of each octave.
+    """The precision with which a pair of images measures one mode, for each part and octave.
 
-    A broad flow shows in each of the tracer's octaves. A fine one also makes fine misfits out of
-    the tracer's broad slopes.
+    This approximates the diagonal of H' R^(-1) H, as if the tracer's `slopes` and the misfit's
+    `weights` were the same all over the image. A flow changes the image by its product with the
+    slopes, and a product is as fine as its finer factor. So the sum has two terms: each band's own
+    slopes, and the broader slopes times the share of the mode that falls in the band.
     """
 
     def of_field(parts: Banded) -> Array:
@@ -104,7 +129,12 @@ def information(
 
 
 class Update(NamedTuple):
-    """The Kalman gain K = B H' (H B H' + R)^(-1), for a stationary B and a diagonal R."""
+    """The Kalman gain K = B H' (H B H' + R)^(-1), as a function that applies it to an innovation.
+
+    B is diagonal in Fourier space, where it is `spectrum`. H is `linear`. R is diagonal over the
+    bands and pixels, and `precision` is its inverse. No one basis makes them all diagonal, so the
+    gain is applied by iteration and is never formed.
+    """
 
     spectrum: Spectrum
     linear: Linear
@@ -112,6 +142,7 @@ class Update(NamedTuple):
 
     @staticmethod
     def without_data(basis: Basis, prior: Prior) -> "Update":
+        """An update that changes nothing, for a pair in which no pixel can be compared."""
         blank = jnp.zeros((3, *basis.shape), basis.count.dtype)
         nothing = jnp.zeros((bands.count(basis.shape), *basis.shape), blank.dtype)
         return Update(
@@ -138,11 +169,14 @@ class Update(NamedTuple):
         return minimize(slope, innovation, easing, basis.inner, start, iterations)
 
     def noise(self, key: PRNGKeyArray) -> Banded:
+        """A random draw of the observation's error, whose covariance is R."""
         draws = jax.random.normal(key, self.precision.shape, self.precision.dtype)
         return draws * jnp.sqrt(safe_reciprocal(self.precision))
 
 
 class _Round(NamedTuple):
+    """What one round of `learn` hands to the next."""
+
     prior: Prior
     velocity: Float[Array, "2 H W"]
     mean: Modes
@@ -161,7 +195,16 @@ def learn(
     key: PRNGKeyArray,
     report: Callable[[Array], None],
 ) -> tuple[Prior, Modes, Update]:
-    """Alternate Gauss-Newton steps with estimates of B and R. Gives the prior, mean and gain."""
+    """Fit the flow of one pair together with its covariances. Returns the prior, flow and gain.
+
+    Each round lines up the images with the present flow, and solves the Kalman update. It then fits
+    R to the misfit that is left, and B to the size of the increment. To know what size to expect,
+    it also solves for a few probes, which are made-up innovations drawn from B and R.
+
+    `last` is the flow of the pair before, and `expected` is the prior that the earlier pairs
+    suggest, if there were any (`begun`). The rounds start from the prior `widest` and the velocity
+    `guess`. Every round updates the same `last`, so the images count only once.
+    """
     keys = jax.random.split(key, (_PROBES, 2))
     whites = lax.map(basis.white, keys[:, 0])
 
@@ -192,8 +235,9 @@ def learn(
         left = 1 - absorbed / jnp.asarray(bands.shares(len(absorbed)), absorbed.dtype)
         squares = misfits[0] ** 2 / jnp.clip(left, 0.2, 1)[:, None, None]
         sizes = power(increments) / update.spectrum[None]
+        discount = jnp.where(number < _UNJUDGED_ROUNDS, 1, divergence_discount(basis, linear, mean))
         spectrum, doubt = fit_spectrum(
-            basis, now.prior.log_spectrum, expected.log_spectrum, begun, sizes
+            basis, now.prior.log_spectrum, expected.log_spectrum, begun, sizes, discount
         )
         prior = Prior(
             spectrum, _fit_persistence(basis, update.spectrum, expected, last, mean), doubt
@@ -216,7 +260,11 @@ def analyze_errors(
     key: PRNGKeyArray,
     report: Callable[[Array], None],
 ) -> Complex[Array, "M 3 P Q"]:
-    """Move each member's departure from the mean with perturbed observations."""
+    """Turn each member's forecast error into its error after the analysis.
+
+    An error is a member's departure from the mean. Each gets the Kalman update with its own random
+    draw of the observation's noise, without which the ensemble would be too narrow.
+    """
 
     def move(number: Array, errors: Array) -> Array:
         report(ROUNDS + number)
@@ -236,14 +284,20 @@ def fit_spectrum(
     expected: Float[Array, "3 K"],
     begun: Any,
     sizes: Float[Array, "1+probes 3 P Q"],
+    discount: Float[Array, ""],
 ) -> tuple[Float[Array, "3 K"], Float[Array, "3 K"]]:
-    """One step towards the most likely log-spectrum (MacKay 1992), and that one's variance.
+    """One step towards the most likely log-spectrum. Returns the new one, and its variance.
 
-    There, the real increment is as large as the simulated ones in every octave. Their size, in
-    units of the spectrum, is the number of modes that the images determine.
+    `sizes` holds each mode's squared increment over its prior variance, first for the real images
+    and then for the probes. If the spectrum is right, the two are equally large in every octave, so
+    we multiply the spectrum by their ratio (MacKay 1992). The real size of the diverging flow is
+    first divided by `discount`.
+
+    The probes' total is also the number of modes that the images determine. An octave with few of
+    them is poorly measured, so it follows its neighbours and the `expected` spectrum instead.
     """
     real, determined = basis.by_octave(sizes[0]), basis.by_octave(sizes[1:].mean(axis=0))
-    real = real.at[1, 1:].divide(_DIVERGENCE_DOUBT)
+    real = real.at[1, 1:].divide(discount)
     step = jnp.clip(jnp.log((real + 1e-6) / (determined + 1e-6)), -2, 2)
     knots = real.shape[1]
     bends = np.diff(np.eye(knots)[1:], 2, axis=0) / _BEND  # the uniform part stands alone
@@ -267,7 +321,10 @@ def fit_spectrum(
 def _fit_persistence(
     basis: Basis, spectrum: Spectrum, expected: Prior, last: Modes, mean: Modes
 ) -> Float[Array, " K"]:
-    """Regress this flow on the last one, octave by octave."""
+    """The share of the last pair's flow that is still there in this one, octave by octave.
+
+    It is the slope of a regression, pulled towards the `expected` value where the flow is weak.
+    """
     shared = basis.by_octave(((mean * last.conj()).real / spectrum)[:2]).sum(axis=0)
     size = basis.by_octave((power(last) / spectrum)[:2]).sum(axis=0)
     weight = _PERSISTENCE_DRIFT**-2

@@ -25,7 +25,7 @@ _STALE = 10 * 86400.0  # seconds; a sea's eddies have changed by then
 
 
 def read_background(path: Path, frames: Frames) -> tuple[Float[np.ndarray, "T 2 H W"], str]:
-    """In pixels per frame, for each pair; and a line that says what was read."""
+    """The guess for each pair, in pixels per frame, and a line that says what was read."""
     check_file(path)
     if frames.metres is None or frames.frame_seconds is None or not frames.coordinates:
         raise InputError(
@@ -63,7 +63,7 @@ def _components(raw: xr.Dataset, path: Path) -> tuple[str, str]:
 
 
 def _field(raw: xr.Dataset, name: str, frames: Frames, path: Path) -> xr.DataArray:
-    """In m/s, over any times and then the two coordinates that the images have."""
+    """One component of the current in m/s, over any times and the images' two coordinates."""
     stored = raw.variables[name]
     if not (unit := _SPEED.fullmatch(units := str(stored.attrs.get("units", "")).strip())):
         raise InputError(f"{name!r} in {path} must have the units m/s or cm/s, not {units!r}.")
@@ -107,7 +107,10 @@ def _on_pairs(field: xr.DataArray, frames: Frames, path: Path) -> Float[np.ndarr
 
 
 def _time_weights(field: xr.DataArray, frames: Frames, path: Path) -> Float[np.ndarray, "pairs t"]:
-    """A single field serves every pair, whatever its date, as a mean current would."""
+    """The weight of each of the file's times in each pair's mean current.
+
+    A single field serves every pair, whatever its date, as a mean current would.
+    """
     count = len(frames.images)
     if field.ndim == 2:
         return np.ones((count - 1, 1))

@@ -1,8 +1,8 @@
-"""A misfit, octave by octave.
+"""The misfit between two images, split into bands of wavelength that are an octave wide.
 
-Heating and mixing change a tracer smoothly, and more in some places than in others. So each
-octave of the misfit is an observation of its own, with a variance that is learned place by place.
-Where the misfit is white noise, the octaves' weights add up to that of the pixel.
+Heating and mixing change a tracer smoothly, and more in some places than in others. So each band of
+the misfit is an observation of its own, with a variance that is learned place by place. Where the
+misfit is white noise, the bands' weights add up to that of the pixel.
 """
 
 import math
@@ -26,12 +26,12 @@ Banded = Float[Array, "B H W"]
 
 
 def count(shape: tuple[int, ...]) -> int:
-    """The details, and what is broader than all of them."""
+    """The number of bands: up to four octaves of detail, and one for everything broader."""
     return 1 + min(_MOST_DETAILS, int(math.log2(min(shape) / 4)))
 
 
 def shares(bands: int) -> Float[np.ndarray, " B"]:
-    """Of an image's degrees of freedom."""
+    """The share of an image's degrees of freedom that each band holds."""
     return -np.diff(4.0 ** -np.arange(bands), append=0)
 
 
@@ -114,7 +114,11 @@ class Bands(NamedTuple):
         return total / jnp.maximum(jnp.sum(known, axis=(1, 2), dtype=values.dtype), 1)
 
     def precision(self, squares: Banded) -> Banded:
-        """Each value's weight, from its expected square: Student's, about a local variance."""
+        """The weight of each band and pixel in the fit, given the squares of the misfit.
+
+        It is about one over the local variance. A value far above its neighbours gets less, as it
+        would under Student's distribution, so that one bad pixel cannot drag the flow.
+        """
         known, levels = self.known, np.arange(len(squares))
         widths = _LOCAL * jnp.asarray(2.0**levels, squares.dtype)
         local = lax.map(

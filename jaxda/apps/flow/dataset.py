@@ -96,14 +96,14 @@ def flow_dataset(flow: Flow, frames: Frames) -> xr.Dataset:
 
 
 def _standard_name(direction: str, tracer: str) -> str | None:
-    """Only what is carried tells that the fluid is the sea."""
+    """The velocity's CF standard name, if the tracer's own name shows that the fluid is the sea."""
     if direction in ("eastward", "northward") and re.match("(?i)sea_(water|surface)|sst$", tracer):
         return "surface_" * ("water" not in tracer) + f"{direction}_sea_water_velocity"
     return None
 
 
 def _coordinate(name: str, axis: xr.Variable, frames: Frames) -> xr.Variable:
-    """With only such attributes as still hold, and as CF spells them."""
+    """A coordinate for the output, with the attributes that still hold, as CF spells them."""
     role, values = str(role_of(name, axis)), axis.values
     attrs = {"long_name": str(axis.attrs.get("long_name", name))}
     units = udunits(given := str(axis.attrs.get("units", "")))

@@ -80,13 +80,17 @@ class Frames:
         return [line + ".", *(f"  note: {note}" for note in self.notes)]
 
     def without(self, values: Sequence[float]) -> "Frames":
-        """With these values hidden. They may have been rounded to float32 in the file."""
+        """The frames with these values hidden, even where the file rounded them to float32."""
         with np.errstate(over="ignore"):
             marks = [*values, *np.asarray(values, np.float32).tolist()]
         return replace(self, images=np.where(np.isin(self.images, marks), np.nan, self.images))
 
     def stray_values(self) -> list[float]:
-        """Likely codes for a hole: extremes that recur, further from the rest than it is wide."""
+        """Values that probably mark a hole, such as -999.
+
+        Such a value is the lowest or the highest, occurs more than once, and lies further from the
+        other values than their whole range.
+        """
         values, counts = np.unique(self.images[~np.isnan(self.images)], return_counts=True)
         if len(values) < _FEWEST_SHADES:
             return []
@@ -95,7 +99,7 @@ class Frames:
         return [float(values[end]) for end, gap in gaps.items() if gap > width and counts[end] > 1]
 
     def distant_pairs(self) -> list[str]:
-        """Of maps of the Earth, those between which a slow current would cross a whole eddy."""
+        """The pairs of maps so far apart in time that even a slow current would cross an eddy."""
         if not self.in_seconds or self.directions[0] != "eastward":
             return []
         days = np.diff(self.elapsed) / 86400
@@ -108,7 +112,7 @@ class Frames:
         return self._at_seconds(_positive("--time-step", seconds) * np.arange(len(self.images)))
 
     def at(self, text: str) -> "Frames":
-        """At these times: seconds or ISO dates, between commas."""
+        """The frames at the times in `text`, which are seconds or ISO dates between commas."""
         items = [item.strip() for item in text.split(",")]
         if len(items) != len(self.images):
             raise InputError(
@@ -140,7 +144,7 @@ class Frames:
         return replace(self, times=times, elapsed=seconds, in_seconds=True, delays=None)
 
     def with_pixel_size(self, metres: float) -> "Frames":
-        """Square pixels. The first row is at the top, unless the file's own axes say otherwise."""
+        """The frames with square pixels, and the first row on top unless the axes say otherwise."""
         if self.metres is not None:
             raise InputError("The file's coordinates give the pixels' size: drop --pixel-size.")
         signs = [1.0, -1.0]
@@ -164,7 +168,11 @@ def check_file(path: Path) -> None:
 
 
 def in_order(paths: Sequence[Path], notes: dict[str, None]) -> Sequence[Path]:
-    """As given, unless a shell may have listed one numbered series so, with 10 before 2."""
+    """The files in the order in which to read them.
+
+    That is the order given, unless they are one numbered series in alphabetical order. A shell
+    lists 10.png before 2.png, so such a series is sorted by its numbers.
+    """
     names = [str(path) for path in paths]
     # Most locales pass over punctuation.
     alphabetical = sorted(names), sorted(names, key=lambda name: re.sub(r"[\W_]", "", name))

@@ -153,7 +153,7 @@ def _read(path: Path, variable: str | None, options: ReadOptions, notes: list[st
 
 
 def _refuse_text_times(raw: xr.Dataset, field: xr.Variable, numeric: dict, path: Path) -> None:
-    """Passed over, they would leave uneven images taken for even ones."""
+    """Refuse times stored as text. To ignore them would take uneven images for even ones."""
     if any(role_of(key, item) == "time" for key, item in numeric.items()):
         return
     for dim in set(field.dims) & set(raw.variables) - set(numeric):

@@ -37,7 +37,10 @@ def times_of(field: xr.DataArray) -> xr.Variable | None:
 
 
 def _compact_dates(numbers: np.ndarray) -> np.ndarray | None:
-    """20240517 or 2024051712. A fraction is of a day, as in CDO's "day as %Y%m%d.%f"."""
+    """The dates that numbers such as 20240517 or 2024051712 spell, or None if they spell none.
+
+    A fraction is part of a day, as in CDO's "day as %Y%m%d.%f".
+    """
     digits = [f"{number:.0f}" for number in np.floor(numbers)]
     if not all(re.fullmatch(COMPACT_DATE, item) for item in digits):
         return None
@@ -79,7 +82,7 @@ def _counted(times: xr.Variable) -> calendars.Counted:
 
 
 def _in_units_of(first: xr.Variable, times: xr.Variable) -> xr.Variable:
-    """Each file of a model's run may count from its own start."""
+    """`times` in the units of `first`, since each file of a run may count from its own start."""
     old, new = _counted(times), _counted(first)
     numbers = calendars.recounted(times.values, old, new)
     return times if numbers is None else xr.Variable("time", numbers, first.attrs)

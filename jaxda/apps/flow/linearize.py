@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxda.apps.flow.bands import Banded, Bands
+from jaxda.apps.flow.bands import Banded, Bands, white_variances
 from jaxda.apps.flow.modes import Basis, Fields, power, scaled
 from jaxda.numerics.algebra.linalg import safe_reciprocal, safe_sqrt
 from jaxda.observe import pixels
@@ -14,10 +14,15 @@ from jaxda.observe import pixels
 # The width in pixels over which the quality of the gradients is judged.
 _LOCAL = 4.0
 _MARGIN = 4  # pixels, over which an image is continued beyond its edges
+# Motion and source are compared in these bands. Noise fills the finest, and heating the broadest.
+_TELLING = slice(1, 3)
 
 
 def _continued(image: Float[Array, "H W"]) -> Float[Array, "rows columns"]:
-    """With its slope kept. A mirror would leave a crease that stands still in every image."""
+    """The image with a margin that continues its slope.
+
+    A plain mirror would leave a crease at the edge, which would stand still in every image.
+    """
     return jnp.pad(image, _MARGIN, "reflect", reflect_type="odd")
 
 
@@ -42,7 +47,11 @@ class Pair(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """value = the bands of (sum(operator * fields) + source + noise)."""
+    """A pair of images as a linear observation of the fields (u, v, diffusivity).
+
+    The observed `value` is sum(operator * fields), plus the source and the noise, split into bands.
+    The operator holds the tracer's two slopes, and its curvature for the diffusivity.
+    """
 
     value: Banded
     operator: Fields
@@ -55,6 +64,17 @@ class Linear(NamedTuple):
     def pull_back(self, misfit: Banded) -> Fields:
         """The adjoint of `predict`."""
         return self.operator * self.bands.merge(misfit)[None]
+
+    def motion_power(self, fields: Fields) -> Float[Array, " b"]:
+        """The mean square of the change that this flow makes in the images, in the middle bands."""
+        return self.bands.mean(self.predict(fields.at[2].set(0)) ** 2)[_TELLING]
+
+    def source_power(self, fields: Fields) -> Float[Array, " b"]:
+        """The same for the change that is neither motion nor noise, such as heating and mixing."""
+        left = self.bands.mean((self.value - self.predict(fields)) ** 2)
+        mixed = self.bands.mean(self.predict(fields.at[:2].set(0)) ** 2)
+        noise = left[0] * jnp.asarray(white_variances(len(left)), left.dtype)
+        return (jnp.maximum(left - noise, 0) + mixed)[_TELLING]
 
 
 def linearize(basis: Basis, pair: Pair, velocity: Float[Array, "2 H W"]) -> Linear:
@@ -79,7 +99,7 @@ def linearize(basis: Basis, pair: Pair, velocity: Float[Array, "2 H W"]) -> Line
 
 
 def _scales(parts: Float[Array, "2 B H W"], seen: Bool[Array, "H W"]) -> Float[Array, " 2"]:
-    """What gives two images the same contrast in their details, and a variance near 1.
+    """The factors that give two images the same contrast in their details, and a variance near 1.
 
     Heating changes the broad contrast, and the finest octave is the noisiest, so neither counts.
     """

@@ -35,7 +35,7 @@ def read_pictures(paths: Sequence[Path], keep_order: bool = False) -> Frames:
 
 
 def hide(frames: Frames, mask: Path) -> Frames:
-    """Without the pixels at which a picture is white, or nearer to it than to black."""
+    """The frames with those pixels hidden at which the picture `mask` is more white than black."""
     pages = _read(mask, {})
     if len(pages) != 1 or pages[0].shape != frames.images.shape[1:]:
         raise InputError(

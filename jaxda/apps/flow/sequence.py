@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxda.apps.flow.analysis import MOST_PERSISTENCE, ROUNDS, Prior, Update, analyze_errors, learn
+from jaxda.apps.flow.divergence import divergence_discount
 from jaxda.apps.flow.linearize import Pair
 from jaxda.apps.flow.modes import Basis, Modes, scaled
 from jaxda.apps.flow.spread import Moments, Unseen, add_error, judge_unseen, summarize
@@ -32,10 +33,14 @@ class Filtered(NamedTuple):
     persistence: Float[Array, " K"]
     unseen: Unseen
     likeness: Float[Array, " B"]
+    discount: Float[Array, ""]  # of the evidence for divergence
 
 
 class _Model(NamedTuple):
-    """What has been learnt, by octave: the flow is an autoregression of the first order."""
+    """The model of the flow in time that the pairs so far have taught, octave by octave.
+
+    It is an autoregression: each frame keeps a share of the flow, and adds a new random field.
+    """
 
     persistence: Float[Array, " K"]  # over one frame
     renewal: Float[Array, "3 K"]  # the power that one frame adds
@@ -43,15 +48,17 @@ class _Model(NamedTuple):
     begun: Bool[Array, ""]  # whether any pair has been analysed
 
     def kept(self, persistence: Float[Array, " K"]) -> Float[Array, "3 K"]:
+        """The power of the last analysis's errors that is carried into the forecast."""
         return (self.remaining * persistence[None] ** 2).at[2].set(0)
 
     def after(self, frames: Array) -> tuple[Float[Array, " K"], Float[Array, "3 K"]]:
-        """The persistence and the renewal over this long."""
+        """The share of the flow that is kept over this many frames, and the power that is added."""
         persistence = jnp.where(self.begun, self.persistence**frames, 0)
         growth = jnp.where(self.begun, (1 - persistence**2) / (1 - self.persistence**2), 1)
         return persistence, self.renewal.at[:2].multiply(growth[None])
 
     def taught(self, prior: Prior, information: Float[Array, "3 K"], frames: Array) -> "_Model":
+        """The model that agrees with the `prior` fitted to a pair, `frames` after the last one."""
         spectrum = jnp.exp(prior.log_spectrum)
         renewal = jnp.maximum(spectrum - self.kept(prior.persistence), 0.1 * spectrum)
         each = jnp.where(self.begun, prior.persistence ** (1 / frames), _FIRST_PERSISTENCE)
@@ -69,7 +76,10 @@ class _Belief(NamedTuple):
 
 
 def _vague_spectrum(basis: Basis, uniform: Array, eddies: Array) -> Float[Array, "3 K"]:
-    """A drift and large eddies with these mean squared speeds, a tenth of them divergent."""
+    """A broad spectrum to start from, with these mean squared speeds of a drift and of eddies.
+
+    Its diverging part is a tenth of the rotating one, until the images say otherwise.
+    """
     shape = (1 + (basis.frequencies / (2 * basis.frequencies[1])) ** 2) ** -2
     shape /= jnp.sum(basis.by_mode(shape[None]) * basis.count[None]) / basis.area
     spectrum = jnp.stack([eddies * shape, 0.1 * eddies * shape, 1e-3 * shape])
@@ -161,9 +171,12 @@ def _step(
     squares = jnp.zeros((3, *basis.shape), images.dtype)
     squares = lax.scan(lambda total, x: (add_error(basis, total, x), None), squares, errors)[0]
     fields, linear = basis.fields(mean), update.linear
-    unseen = chosen(usable, judge_unseen(fields, linear), belief.unseen)
+    unseen = chosen(usable, judge_unseen(basis, mean, linear), belief.unseen)
     moments = summarize(fields, squares / len(errors), linear, unseen, background)
-    result = Filtered(moments, mean, model.remaining, model.persistence, unseen, linear.likeness)
+    discount = divergence_discount(basis, linear, mean)
+    result = Filtered(
+        moments, mean, model.remaining, model.persistence, unseen, linear.likeness, discount
+    )
     return _Belief(mean, errors, model, unseen), result
 
 

@@ -1,8 +1,13 @@
-"""All the pairs at once: a flow that partly lasts, beside a source that partly lasts.
+"""The smoother of `--smooth`, which estimates the flows of all the pairs together.
 
-A source that stays in place, such as upwelling, holds a pattern still against the current, and
-so passes for a slower current. But it is much the same from one pair to the next, while the
-features that the current carries come and go. So the record as a whole tells the two apart.
+A source is any change in the tracer that is not motion. One that stays in place, such as upwelling,
+holds a pattern still against the current, so in a single pair it looks like a slower current. But
+it is much the same in every pair, while the features that the current carries come and go. The
+whole record can therefore tell the two apart.
+
+The method is that of `analysis.py`, with two additions. `_Time` gives the flow a prior in time, as
+the sum of a part that passes within a few frames and a part that lasts. `_Source` takes out of each
+pair's misfit the source that the earlier pairs predict.
 """
 
 from functools import partial
@@ -37,7 +42,13 @@ Series = Float[Array, "T B H W"]
 
 
 class _Time(NamedTuple):
-    """Patterns in time whose weights are independent, in both parts of the flow."""
+    """The flow's prior in time, written as T patterns with independent weights.
+
+    A pattern has one value for each pair, and the history of a Fourier mode is a weighted sum of
+    the patterns. The passing and the lasting parts each have a T x T covariance between the pairs.
+    The patterns are the generalised eigenvectors of those two matrices, so they make both diagonal
+    at once. The prior is then one variance for each weight, which is cheap to invert.
+    """
 
     patterns: Float[Array, "T T"]
     lasting: Float[Array, " T"]  # each one's variance in the lasting part; in the other it is 1
@@ -55,6 +66,7 @@ class _Time(NamedTuple):
         return _Time(root @ axes, jnp.maximum(sizes, 0), fading)
 
     def parts(self, basis: Basis, log_spectra: Float[Array, "2 3 K"]) -> Float[Array, "2 T 3 P Q"]:
+        """The prior variance of each weight, from the passing part and from the lasting part."""
         passing, lasting = jnp.exp(jax.vmap(basis.by_mode)(log_spectra))[:, None]
         lasting = self.lasting[:, None, None, None] * lasting
         return jnp.stack([jnp.broadcast_to(passing, lasting.shape), lasting])
@@ -62,26 +74,34 @@ class _Time(NamedTuple):
 
 @full_precision
 def _mixed(matrix: Float[Array, "T T"], paths: Paths) -> Paths:
+    """Multiply by a matrix along the time axis. `patterns` turns weights into each pair's modes."""
     return lax.complex(*(jnp.tensordot(matrix, part, 1) for part in (paths.real, paths.imag)))
 
 
 def _known(bands: Bands, like: Series) -> Series:
+    """1 where a pair has a value in a band and at a pixel, and 0 elsewhere."""
     return jax.vmap(lambda each: each.known)(bands).astype(like.dtype)
 
 
 class _Source(NamedTuple):
-    """A Kalman filter for the lasting part of the misfit, in each band and at each pixel."""
+    """A Kalman filter in time for the source, run separately in each band and at each pixel.
+
+    A lasting source makes the errors of successive pairs alike, so they cannot be weighed as
+    independent observations. The innovations of this filter are independent, so the smoother fits
+    those instead.
+    """
 
     gains: Series  # 0 where the pixel is hidden
     fading: Float[Array, " T"]
 
     @staticmethod
     def of(misfits: Series, known: Series, fading: Array) -> "_Source":
-        """Variances are in units of the part of the misfit that does not last.
+        """Work out the filter's gains. Variances are in units of the misfit's short-lived part.
 
-        A flow can absorb a lasting source whole, so the misfits do not tell its size. It is taken
-        to be large wherever there is any source, which is where the misfit is not the images'
-        noise. That noise makes successive misfits opposite, with a correlation of -1/2.
+        The gains depend on the source's variance, which the misfits do not reveal, because a wrong
+        flow can absorb a lasting source entirely. So we take it to be large in any band whose
+        misfit is more than the images' noise. That noise is easy to recognise: an image ends one
+        pair and begins the next, so its noise gives successive misfits a correlation of -1/2.
         """
         both = known[1:] * known[:-1]
         size = misfits[1:] ** 2 + misfits[:-1] ** 2
@@ -101,7 +121,11 @@ class _Source(NamedTuple):
         return _Source(lax.scan(step, start, (known, fading))[1], fading)
 
     def precision(self, bands: Bands, misfits: Series) -> Series:
-        """Of what is `removed`. Where little of the source is known yet, all pairs set the size."""
+        """The inverse variance of each innovation that `removed` returns.
+
+        A large gain means that the source is not yet known, as in the first pair. Such an
+        innovation gets little weight, and its variance is judged mostly from the other pairs.
+        """
         own = (1 - self.gains) * _known(bands, misfits)
         own *= safe_reciprocal(own.max(axis=(0, 2, 3), keepdims=True))
         squares = own * self.removed(misfits) ** 2
@@ -110,7 +134,7 @@ class _Source(NamedTuple):
         return own * lax.map(lambda row: Bands.precision(*row), rows) / _CAUTION
 
     def removed(self, misfits: Series) -> Series:
-        """Each misfit, less what the earlier ones say of its source."""
+        """The innovations: each pair's misfit, less the source that the earlier pairs predict."""
 
         def step(source: Array, row: tuple) -> tuple[Array, Array]:
             misfit, gain, fading = row
@@ -131,7 +155,7 @@ class _Source(NamedTuple):
 
 
 class _Record(NamedTuple):
-    """Every pair as a linear observation of the paths."""
+    """All the pairs as one linear observation of the paths, with the precision of its errors."""
 
     time: _Time
     linear: Linear  # stacked over the pairs
@@ -139,12 +163,17 @@ class _Record(NamedTuple):
     precision: Series
 
     def predict(self, basis: Basis, paths: Paths) -> Series:
+        """The change that these paths would make in each pair of images."""
         rows = self.linear, _mixed(self.time.patterns, paths)
         return lax.map(lambda row: row[0].predict(basis.fields(row[1])), rows)
 
     def easing(self, basis: Basis, spectrum: Array) -> Array:
-        """The preconditioner. With the source removed, a steady flow shows only where the slopes
-        change, and a passing one by its own change."""
+        """The preconditioner for `solve`: a rough posterior variance of each weight.
+
+        Removing the source also removes any change that is the same in every pair. What a flow does
+        to the images is its product with the tracer's slopes, so a weight can still show in two
+        ways: its pattern varies in time, or the slopes do. The information is the sum of both.
+        """
 
         def total(slopes: Float[Array, "T 3 B H W"]) -> Float[Array, "T 3 K"]:
             rows = self.linear.bands, self.precision, slopes
@@ -178,7 +207,10 @@ class _Record(NamedTuple):
         return minimize(slope, new, easing, inner, start, most)
 
     def simulate(self, basis: Basis, spectrum: Array, key: PRNGKeyArray) -> tuple[Paths, Series]:
-        """Paths drawn from the prior, and what `solve` would be given of them."""
+        """Draw paths from the prior, and the noisy innovations that they would cause.
+
+        Solving for such made-up data, whose truth is known, shows how large the errors are.
+        """
         keys = jax.random.split(key, len(spectrum) + 1)
         paths = scaled(jnp.sqrt(spectrum), lax.map(basis.white, keys[1:]))
         noise = jax.random.normal(keys[0], self.precision.shape, self.precision.dtype)
@@ -187,6 +219,8 @@ class _Record(NamedTuple):
 
 
 class _Round(NamedTuple):
+    """What one round of the smoother hands to the next."""
+
     log_spectra: Float[Array, "2 3 K"]
     doubt: Float[Array, "2 3 K"]
     solutions: Complex[Array, "2 T 3 P Q"]  # for the real images, and for simulated ones
@@ -196,7 +230,11 @@ class _Round(NamedTuple):
 def _first_spectra(
     basis: Basis, found: Paths, errors: Float[Array, "3 K"]
 ) -> Float[Array, "2 3 K"]:
-    """Those of the filter's flow about its mean, and of that mean."""
+    """The log-spectra of the passing and the lasting parts, from which the rounds start.
+
+    The lasting part is the time mean of the flow that the filter `found`, and the passing part is
+    the rest. The power of the filter's `errors` is added to both, for the flow that it missed.
+    """
     lasting = found.mean(axis=0)
     parts = power(found - lasting[None]).mean(axis=0), power(lasting)
     modes = basis.by_octave(jnp.ones_like(parts[0]))
@@ -214,12 +252,17 @@ def run_smoother(
     key: PRNGKeyArray,
     members: int,
 ) -> Moments:
-    """The flow of every pair given all the images, starting from the filter's."""
+    """The flow of every pair, given all the images.
+
+    It starts from the filter's flow. Each round lines up the images, solves for the paths and fits
+    the spectra again. The spread is the error made in solving for `members` simulated records.
+    """
     assert filtered.modes is not None
     usable = filtered.moments.observed.any(axis=(1, 2))
     each = usable[:, None, None, None]
     modes = jnp.where(each, filtered.modes, jnp.mean(filtered.modes, axis=0, where=each)[None])
     time, first = _Time.of(intervals), _first_spectra(basis, modes, filtered.remaining.min(axis=0))
+    discount = jnp.exp(jnp.mean(jnp.log(filtered.discount), where=usable))
     probe_key, member_key = jax.random.split(jax.random.fold_in(key, len(intervals)))
 
     def observe(paths: Paths) -> _Record:
@@ -249,7 +292,7 @@ def run_smoother(
         )
         sizes = jnp.sum((parts / spectrum[None] ** 2)[:, None] * power(solutions)[None], axis=2)
         fitted = lax.map(
-            lambda row: fit_spectrum(basis, row[0], row[1], False, row[2]),
+            lambda row: fit_spectrum(basis, row[0], row[1], False, row[2], discount),
             (now.log_spectra, first, sizes),
         )
         ratio = time.parts(basis, fitted[0]).sum(axis=0) / spectrum

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxda.apps.flow import bands
+from jaxda.apps.flow.divergence import rotating_and_diverging
 from jaxda.apps.flow.linearize import Linear
 from jaxda.apps.flow.modes import Basis, Fields, Modes
 from jaxda.numerics.algebra.linalg import safe_reciprocal, safe_sqrt
@@ -16,9 +16,11 @@ _POOLING = 1.5
 _NEARBY = 4.0  # pixels, over which the flow's size and the isotherms' direction are judged
 # How well a tracer's slopes line up, from 0 to 1: if it is not stirred, and if it is.
 _UNSTIRRED, _STIRRED = 0.3, 0.5
-# The next two fit the made-up seas of benchmarks/flow_seas.py.
-_ALONG_STREAKS = 3.0  # the variance that streaks add, over the ensemble's
-_HALF_HIDDEN = 0.2  # the power of the source, over the motion's, that hides half of the most
+_FAST = 0.6  # pixels a frame
+# The next three fit the made-up seas of benchmarks/flow_seas.py. Two are the variance that streaks
+# add, over the ensemble's: for a fast flow, and for one that only diverges.
+_WHEN_FAST, _WHEN_DIVERGING = 4.2, 4.0
+_HALF_HIDDEN = 0.24  # the power of the source, over the motion's, that hides half of the most
 _MOST_HIDDEN = 1.5  # times the flow found: with a strong source, speeds are up to 60% too low
 
 
@@ -40,30 +42,36 @@ def add_error(basis: Basis, squares: Float[Array, "3 H W"], error: Modes) -> Flo
 
 
 class Unseen(NamedTuple):
-    """The flow that leaves the images as they are.
+    """The allowance in the spread for flow that leaves the images as they are.
 
-    A current draws a tracer out into streaks and then runs along them, and a source holds a
-    pattern still against it. Either way the spectra, which are learned from what shows, are too
-    low. Specks that point every way hide nothing.
+    A current draws a tracer out into streaks and then runs along them, and a source holds a pattern
+    still against it. Either way the spectra, which are learned from what shows, are too low, and
+    the ensemble is too narrow. A tracer of specks that point every way hides nothing.
     """
 
     widening: Float[Array, ""]  # of the ensemble's variance
     share: Float[Array, ""]  # of the flow that was found
 
 
-def judge_unseen(fields: Fields, linear: Linear) -> Unseen:
-    own, (x, y) = linear.bands, linear.operator[:2]
-    left = own.mean((linear.value - linear.predict(fields)) ** 2)
-    mixed = own.mean(linear.predict(fields.at[:2].set(0)) ** 2)
-    moved = own.mean(linear.predict(fields.at[2].set(0)) ** 2)
-    white = left[0] * jnp.asarray(bands.white_variances(len(left)), left.dtype)
-    shares = ((jnp.maximum(left - white, 0) + mixed) * safe_reciprocal(moved))[1:3]
+def judge_unseen(basis: Basis, flow: Modes, linear: Linear) -> Unseen:
+    """The allowance for one pair, from how streaked its tracer is and how strong its source.
+
+    Streaks hide more of a fast flow, which has probably drawn them itself. They also hide more of a
+    diverging one, whose speed along a streak does not follow from its speed across it.
+    """
+    fields, own, (x, y) = basis.fields(flow), linear.bands, linear.operator[:2]
+    shares = linear.source_power(fields) * safe_reciprocal(linear.motion_power(fields))
     xx, xy, yy = pixels.blur(jnp.stack([x * x, x * y, y * y]), _NEARBY)
     lined_up = safe_sqrt((xx - yy) ** 2 + 4 * xy**2) * safe_reciprocal(xx + yy)
     streaked = (pixels.known_mean(lined_up, own.seen) - _UNSTIRRED) / (_STIRRED - _UNSTIRRED)
     streaked, source = jnp.clip(streaked, 0, 1), shares.mean() ** 2
     hidden = _MOST_HIDDEN * source / (source + _HALF_HIDDEN**2)
-    return Unseen(1 + _ALONG_STREAKS * streaked, streaked * hidden)
+    speed = safe_sqrt(pixels.known_mean(fields[:2] ** 2, own.seen).sum())
+    parts = rotating_and_diverging(basis, flow)[:, :2]
+    energies = pixels.known_mean(jnp.sum(parts**2, axis=1), own.seen)
+    diverging = energies[1] * safe_reciprocal(energies.sum())
+    added = _WHEN_FAST * jnp.minimum(speed / _FAST, 1) + _WHEN_DIVERGING * diverging**2
+    return Unseen(1 + streaked * added, streaked * hidden)
 
 
 def summarize(
@@ -73,7 +81,7 @@ def summarize(
     unseen: Unseen,
     background: Float[Array, "2 H W"],
 ) -> Moments:
-    """From the mean's departure from the background, and the ensemble's variance."""
+    """A pair's result, from its flow less the background and from the ensemble's variance."""
     seen, squares = linear.bands.seen, with_vorticity(fields[:2]) ** 2
     usual = jnp.where(seen.any(), pixels.known_mean(squares, seen), squares.mean(axis=(1, 2)))
     sizes = (pixels.blur(squares, _NEARBY) + usual[:, None, None]) / 2

@@ -28,7 +28,7 @@ def _vorticity(velocity: Velocity) -> Complex[Array, "ny kx"]:
 
 
 def _velocity(vorticity: Complex[Array, "ny kx"], like: Velocity) -> Velocity:
-    """With no divergence, and with the drift of `like`."""
+    """The flow that has this vorticity, no divergence, and the uniform drift of `like`."""
     kx, ky = _wavenumbers(like)
     inverse = 1 / jnp.maximum(kx**2 + ky**2, 1e-12)
     modes = 1j * scaled(jnp.stack([ky * inverse, -kx * inverse]), vorticity[None])

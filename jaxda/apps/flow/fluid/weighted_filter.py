@@ -52,7 +52,7 @@ class _Cells(NamedTuple):
         return padded_size(self.inner[0]), padded_size(self.inner[1])
 
     def total(self, fields: Float[Array, "k H W"]) -> Float[Array, "k ny nx"]:
-        """Over each cell's pixels."""
+        """The sum over each cell's pixels."""
         (rows, columns), side = self.inner, self.side
         extra = (0, 0), (0, rows * side - self.pixels[0]), (0, columns * side - self.pixels[1])
         return jnp.pad(fields, extra).reshape(-1, rows, side, columns, side).sum(axis=(2, 4))
@@ -115,7 +115,10 @@ def _observed(t: Array, x: Velocity, roots: Float[Array, "3 ny nx"]) -> Array:
 
 
 class _Climate(NamedTuple):
-    """On the model's modes, in cells and frames."""
+    """The flow's statistics as the statistical filter found them, in cells and frames.
+
+    They set the fluid model's noise and damping, so they are given on that model's modes.
+    """
 
     spectrum: Float[np.ndarray, "ny nx"]
     damping: Float[np.ndarray, "ny nx"]
