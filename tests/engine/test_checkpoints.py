@@ -79,7 +79,8 @@ def test_a_run_resumed_from_a_file_equals_an_unbroken_one(name, path):
 @every_method(runs=True)
 def test_a_released_checkpoint_resumes_to_the_released_answer(name, tmp_path):
     state, method = da.load_checkpoint(stored(f"{name}.half.nc", tmp_path)), METHODS[name].method
-    later = da.assimilate(model_for(name), OBSERVATIONS[3:], method, lag=2, resume=state)
+    model = model_for(name) if METHODS[name].is_stored else MODEL
+    later = da.assimilate(model, OBSERVATIONS[3:], method, lag=2, resume=state)
     found = [later.mean, later.smoothed.mean, later.smoothed.variance]
     assert_allclose(found, np.load(stored(f"{name}.whole.npy", tmp_path))[:, 3:], atol=1e-9)
 

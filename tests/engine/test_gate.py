@@ -197,4 +197,4 @@ def test_infer_and_sweep_take_a_gate():
     right = replace(model, observation=da.observe.Identity(1.0))
     expected = da.assimilate(right, wild, da.Kalman(), gate=4)
     assert_allclose(scores.log_likelihood.item(), expected.log_likelihood)
-    assert scores.gated.item() == expected.gated.sum() == 4
+    assert scores.gated.item() == int(expected.gated.sum()) == 4

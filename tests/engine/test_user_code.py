@@ -63,6 +63,12 @@ def body(_, x):
     return held.rate * x
 
 
+def with_rules(t, x, inputs):
+    """Operations that hold functions and programs of their own, which each trace makes anew."""
+    same = jax.checkpoint(lambda x: jax.nn.relu(x))(jnp.linalg.solve(jnp.eye(1), x))
+    return held.rate * eqx.error_if(same, False, "never")
+
+
 def in_loops(t, x, inputs):
     x, rows = lax.scan(lambda x, row: (held.rate * x + row, x), x, jnp.zeros((1, 1)))
     x = lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, c[1] + held.rate), (0, x))[1]
@@ -74,6 +80,7 @@ def in_loops(t, x, inputs):
     [
         scaled,
         in_loops,
+        with_rules,
         lambda t, x, _: lax.fori_loop(0, 1, body, x),
         lambda t, x, _: held.table * x,
         lambda t, x, _: x / (1 / held.rate),
@@ -168,7 +175,7 @@ VERBS = {
     "simulate": lambda: da.simulate(KNOWN, [1.0], key=0)[0][0, 0],
     "forecast": lambda: da.forecast(KNOWN, None, [1.0], members=2, key=0).mean[0, 0],
     "sample_paths": lambda: da.sample_paths(KNOWN, RECORD, key=0, sweeps=1).mean[0, 0],
-    "most_likely_path": lambda: da.most_likely_path(KNOWN, RECORD, throw=False).states[0, 0],
+    "most_likely_path": lambda: da.most_likely_path(KNOWN, RECORD, throw=False).states[-1, 0],
     "sweep": lambda: 3 * np.sign(held.rate) * swept(),
     "calibrate": lambda: calibrated().predictions.mean(),
 }

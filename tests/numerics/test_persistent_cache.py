@@ -26,7 +26,7 @@ def test_a_later_process_finds_the_loop_even_for_another_length(tmp_path):
 
     assert "cache_hits" not in events(5)
     assert "cache_hits" in events(9)
-    assert len(list(tmp_path.glob("cache/jit__advance*-cache"))) == 1
+    assert len(list(tmp_path.glob("cache/jit__run_chunk*-cache"))) == 1
 
 
 def test_a_folder_that_cannot_be_used_is_refused(tmp_path):

@@ -77,8 +77,8 @@ def test_a_fourier_transform_can_cross_the_cut():
 jax.config.update("jax_num_cpu_devices", 2)
 mesh = jax.sharding.Mesh(np.array(jax.devices()), ("state",))
 cut = jax.NamedSharding(mesh, jax.P(None, "state"))
-smooth = jax.jit(lambda x: jnp.fft.irfft(jnp.fft.rfft(x) / 2), in_shardings=cut, out_shardings=cut)
-assert np.allclose(smooth(np.ones((4, 16))), 0.5)
+smooth = jax.jit(lambda x: jnp.fft.irfft2(jnp.fft.rfft2(jnp.sin(x)) / 2), in_shardings=cut)
+assert np.allclose(smooth(np.ones((4, 8, 8))), np.sin(1) / 2)
 """)
 
 

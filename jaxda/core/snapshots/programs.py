@@ -174,8 +174,8 @@ def comparable(value: Any, depth: int = 0) -> Hashable:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = [getattr(value, field.name, None) for field in dataclasses.fields(value)]
         return type(value), comparable(fields, depth + 1)
-    is_plain = type(value).__eq__ is not object.__eq__ or isinstance(value, enum.Enum | np.ufunc)
-    return value if is_plain and isinstance(value, Hashable) else type(value)
+    # Anything else, such as a derivative's rule, may be a new object in each trace.
+    return value if isinstance(value, enum.Enum | np.ufunc) else type(value)
 
 
 def _held_by(function: Any) -> Iterator[Any]:

@@ -61,7 +61,8 @@ def holds_user_code(part: Any) -> bool:
         return any(map(holds_user_code, part.values() if isinstance(part, dict) else part))
     if not (dataclasses.is_dataclass(part) or callable(part)) or type(part) is _Snapshot:
         return False
-    if str(getattr(part, "__module__", "numpy")).partition(".")[0] not in _LIBRARIES:
+    code = type(part) if dataclasses.is_dataclass(part) and not isinstance(part, type) else part
+    if str(getattr(code, "__module__", "numpy")).partition(".")[0] not in _LIBRARIES:
         return True
     if getattr(part, "__closure__", None):  # a library's wrapper, perhaps of a user's function
         return True

@@ -115,7 +115,11 @@ def tune(
     window = None if window is None else whole_number("window", window, 1)
     search = Search(objective, search_key, optimizer, steps, window, flag("progress", progress))
 
-    found = search.settle(how, end)
+    if gate is not None and gradient is None and how.gradient == "exact" and not how.start_only:
+        # The loss jumps where a value crosses the gate, which stops a line search from far off.
+        found = search.descend(how, end, search.settle(plan("windows"), end))
+    else:
+        found = search.settle(how, end)
     stuck = found.skipped or (found.moving and optimizer is None and steps is None)
     if gradient is None and how.gradient == "exact" and stuck:
         # A Kalman filter that has lost a chaotic system has a gradient that leads nowhere.
