@@ -23,7 +23,7 @@ def needs(workaround, raises=AssertionError):
 def assert_ends_well(program):
     own = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
     start = "import jax, jax.numpy as jnp, numpy as np\n"
-    done = subprocess.run([sys.executable, "-c", start + program], env=own, timeout=30)
+    done = subprocess.run([sys.executable, "-c", start + program], env=own, timeout=20)
     assert done.returncode == 0
 
 
@@ -82,33 +82,23 @@ assert np.allclose(smooth(np.ones((4, 8, 8))), np.sin(1) / 2)
 """)
 
 
-# The next two hang only on a machine with few cores, so they keep to two.
-ON_TWO_CORES = """
-import os
-os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
-"""
-
-
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it chooses its cores")
 @needs("numerics/algebra/lapack.py", subprocess.TimeoutExpired)
-def test_batched_factorisations_can_run_side_by_side():
-    assert_ends_well(f"""{ON_TWO_CORES}
-matrices = jnp.broadcast_to(jnp.eye(48) + 0.5, (256, 48, 48))
-several = jax.jit(lambda a: [jnp.linalg.eigh(k * a)[0] for k in (1.0, 2.0, 3.0, 4.0)])
-for _ in range(20):
-    jax.block_until_ready(several(matrices))
+def test_batched_factorisations_can_run_side_by_side_on_two_cores():
+    assert_ends_well("""
+import os
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+solve = jax.scipy.linalg.solve_triangular
+several = jax.jit(lambda a: sum(solve(a + k, a * k, lower=True) for k in range(1, 9)))
+for _ in range(10):
+    several(jnp.broadcast_to(jnp.eye(40) + 0.5, (512, 40, 40))).block_until_ready()
 """)
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="it chooses its cores")
-@needs("buffer_callback in numerics/callbacks.py", subprocess.TimeoutExpired)
-def test_callbacks_can_read_large_arguments():
-    assert_ends_well(f"""{ON_TWO_CORES}
-def on_host(x):
-    return jax.pure_callback(lambda x: np.asarray(x) + 1, x, x)
-several = jax.jit(lambda x: [on_host(k * x) for k in (1.0, 2.0, 3.0, 4.0)])
-for _ in range(50):
-    jax.block_until_ready(several(jnp.ones(10**6)))
-""")
+@needs("buffer_callback in numerics/callbacks.py")
+def test_a_callback_gets_its_arguments_without_waiting_for_jax():
+    """Making JAX arrays of them needs XLA's threads, which may all be waiting for the callback."""
+    given = []
+    jax.pure_callback(lambda x: given.append(x) or x, jnp.ones(3), jnp.ones(3)).block_until_ready()
+    assert not isinstance(given[0], jax.Array)
