@@ -93,7 +93,7 @@ MODELS = {
     "NavierStokes2D": lambda: twin(
         da.models.NavierStokes2D(8, noise=0.01), wave(64).reshape(8, 8) / 9, 0.1
     ),
-    "OrnsteinUhlenbeck": lambda: twin(da.models.OrnsteinUhlenbeck(0.3, 0.1), wave(4)),
+    "OrnsteinUhlenbeck": lambda: twin(da.models.OrnsteinUhlenbeck(rate=0.3, noise=0.1), wave(4)),
     "SDE": lambda: twin(da.models.SDE(haloed, 0.1, 0.1, lambda t, x, _: jnp.cos(x)), wave(8)),
     "SineDiffusion": lambda: twin(da.models.SineDiffusion(), wave(4)),
     "Stochastic": lambda: twin(da.models.Stochastic(stochastic, grid=RING), wave(8)),
@@ -108,6 +108,8 @@ METHODS = [*sorted(FAMILIES.values()), "LETKF"]
 def case_named(name):
     if name in MODELS:
         return MODELS[name]()
+    if name == "EnKF":  # without the rejuvenation that so small a split state would refuse
+        return Case(methods.MODEL, methods.OBSERVATIONS, da.EnKF(1.1))
     return Case(methods.MODEL, methods.OBSERVATIONS, methods.METHODS[name].method)
 
 
