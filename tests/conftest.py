@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -29,6 +30,7 @@ gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and JAX's cach
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+_tests = itertools.count()
 
 
 @pytest.fixture
@@ -51,3 +53,12 @@ def command(capsys):
         return stop.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled kernel maps memory, and Linux ends a process that has 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if next(_tests) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
