@@ -230,7 +230,8 @@ def _member_keys(parts: Sequence[Part]) -> list[str]:
     """What tells the members apart: each path without what all of them begin and end with."""
     keys = [os.path.abspath(str(part.source.origin)) for part in parts]
     for _ in ("start", "end"):
-        shared = len(os.path.commonprefix(keys))  # noqa: RUF071
+        agree = [len(set(letters)) == 1 for letters in zip(*keys, strict=False)]
+        shared = [*agree, False].index(False)
         keys = [key[shared:][::-1] for key in keys]
     # A member's folder may hold files of other names, so the key stops at a folder's end.
     folders = [key.partition(os.sep)[0] for key in keys]
