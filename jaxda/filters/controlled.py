@@ -23,10 +23,10 @@ from jaxda.engine import settings
 from jaxda.engine.beliefs.belief import Marginal
 from jaxda.engine.beliefs.member_steps import Past
 from jaxda.engine.settings import Number
-from jaxda.engine.weighting import resampled, weigh
 from jaxda.errors import InputError
 from jaxda.extend import Context, Diagnostics, EnsembleBelief, Method
 from jaxda.filters.refit import COVARIANCES, GaussianFit
+from jaxda.filters.weighting import resampled, weigh
 from jaxda.numerics.devices import by_shares, sharing
 from jaxda.numerics.loops import map_in_blocks
 from jaxda.variational import control_checks

@@ -9,9 +9,9 @@ import jax
 from jaxda.core.arguments import whole_number
 from jaxda.engine import settings
 from jaxda.engine.settings import Number
-from jaxda.engine.weighting import resampled, weigh
 from jaxda.extend import Context, Diagnostics, EnsembleBelief, Method
 from jaxda.filters.particle_score import ScoredBelief
+from jaxda.filters.weighting import resampled, weigh
 
 
 def _score_lag(value: Any) -> int | None:

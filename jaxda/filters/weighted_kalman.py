@@ -19,11 +19,11 @@ from jaxda.core.results.status import Fault, first_fault
 from jaxda.engine import settings
 from jaxda.engine.settings import Number
 from jaxda.engine.stage import FindTransform, Stage
-from jaxda.engine.weighting import resampled
 from jaxda.errors import InputError
 from jaxda.extend import Context, Diagnostics, EnsembleBelief, Evidence, Method, parameter
 from jaxda.filters import transition_density
 from jaxda.filters.ensemble_kalman import perturbed_update, square_root_update
+from jaxda.filters.weighting import resampled
 from jaxda.localization.tapers import Taper
 from jaxda.numerics.trees import chosen, first_row
 from jaxda.transforms import importance
